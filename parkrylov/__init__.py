@@ -1,0 +1,68 @@
+"""Structure-preserving Krylov reduction of large linear dynamical systems under MPI.
+
+    fom = parkrylov.second_order(M=M, K=K, damping=C, B=B)
+    rom = parkrylov.reduce(fom, band=(10, 1e4), tol=1e-6)
+    H = rom.sweep(frequencies)
+
+The names in `__all__` are the public interface; the subpackages are private. Importing this package
+starts MPI and PETSc, so all ranks must do it, and after any call of petsc4py.init.
+"""
+
+from parkrylov._startup import is_command as _is_command
+from parkrylov._version import __version__
+from parkrylov.errors import Error, InputError, Interrupted, ModelWarning, SolverError, ToleranceError
+
+# The command starts PETSc itself, with the user's options, and not at all for --help.
+if not _is_command():
+    from parkrylov.analysis.field import reconstruct
+    from parkrylov.analysis.moments import moments
+    from parkrylov.analysis.poles import poles
+    from parkrylov.analysis.properties import properties
+    from parkrylov.analysis.simulate import simulate
+    from parkrylov.examples.catalog import example
+    from parkrylov.formats.bridges import from_pymor, to_control, to_pymor, to_scipy, to_skrf
+    from parkrylov.formats.load import load
+    from parkrylov.formats.save import save
+    from parkrylov.krylov.cases import CaseI, CaseII
+    from parkrylov.krylov.compact import block_krylov
+    from parkrylov.reduction.reduce import reduce
+    from parkrylov.reduction.verify import verify
+    from parkrylov.systems.build import higher_order, integro_dae, second_order, state_space
+    from parkrylov.systems.first_order import first_order
+    from parkrylov.systems.reduced import ReducedModel
+    from parkrylov.systems.system import System
+
+__all__ = [
+    "CaseI",
+    "CaseII",
+    "Error",
+    "InputError",
+    "Interrupted",
+    "ModelWarning",
+    "ReducedModel",
+    "SolverError",
+    "System",
+    "ToleranceError",
+    "__version__",
+    "block_krylov",
+    "example",
+    "first_order",
+    "from_pymor",
+    "higher_order",
+    "integro_dae",
+    "load",
+    "moments",
+    "poles",
+    "properties",
+    "reconstruct",
+    "reduce",
+    "save",
+    "second_order",
+    "simulate",
+    "state_space",
+    "to_control",
+    "to_pymor",
+    "to_scipy",
+    "to_skrf",
+    "verify",
+]

@@ -1,0 +1,3 @@
+from parkrylov.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,154 @@
+"""The error that a tolerance bounds, and the frequencies at which it is largest.
+
+    |H(f) - Hr(f)| <= tol * max(|H(f)|, FLOOR * median over the band of |H|)      in spectral norms
+
+A pole with a damping ratio under SHARPEST is approached no closer than that part of its frequency.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from parkrylov.analysis.spectrum import rough_poles, rough_zeros
+from parkrylov.parallel.collectives import shared_map
+from parkrylov.systems.frequencies import Band
+from parkrylov.systems.reduced import ReducedModel
+
+FLOOR = 1e-3
+SHARPEST = 1e-4
+_LOWEST_OF_A_BAND_FROM_ZERO = 1e-6
+
+
+def lowest_positive(band: Band) -> float:
+    return band[0] or _LOWEST_OF_A_BAND_FROM_ZERO * band[1]
+
+
+def even_grid(band: Band, linear: int, per_decade: float) -> np.ndarray:
+    """Points spaced evenly, joined by ones spaced evenly in their logarithm where those lie closer."""
+    low, high = lowest_positive(band), band[1]
+    logarithmic = np.geomspace(low, high, 2 + int(per_decade * np.log10(high / low)))[:-1]
+    spacing = (high - band[0]) / (linear - 1)
+    return np.union1d(np.linspace(*band, linear), logarithmic[logarithmic * (10 ** (1 / per_decade) - 1) < spacing])
+
+
+@dataclass(frozen=True)
+class Yardstick:
+    """Measures errors against H. Each group of inputs is measured by itself, and the worst one counts."""
+
+    groups: Sequence[slice]
+    floors: np.ndarray
+
+    @classmethod
+    def of(cls, frequencies: np.ndarray, H: np.ndarray, groups: Sequence[slice] = (slice(None),)) -> "Yardstick":
+        """The median is taken over f and over log f, and the smaller is used."""
+        known = np.isfinite(H).all(axis=(1, 2)) & (frequencies > 0)
+        if known.sum() < 2:
+            return cls(groups, np.zeros(len(groups)))
+        norms, f = cls(groups, np.zeros(0)).norms(H[known]), frequencies[known]
+        medians = [[_weighted_median(column, np.gradient(axis)) for column in norms.T] for axis in (f, np.log(f))]
+        return cls(groups, FLOOR * np.min(medians, axis=0))
+
+    def norms(self, H: np.ndarray) -> np.ndarray:
+        """Shaped (frequency, group); infinite where H is not finite."""
+        is_finite = np.isfinite(H).all(axis=(1, 2))
+        norms = np.full((len(H), len(self.groups)), np.inf)
+        for k, group in enumerate(self.groups if is_finite.any() else ()):
+            norms[is_finite, k] = np.linalg.norm(H[is_finite][:, :, group], 2, axis=(1, 2))
+        return norms
+
+    def relative(self, sizes: np.ndarray, H: np.ndarray) -> np.ndarray:
+        """The error at each frequency, from the norms of the difference."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = np.where(sizes == 0, 0, sizes / np.maximum(self.norms(H), self.floors))
+        return np.where(np.isnan(ratios), np.inf, ratios).max(axis=1)
+
+    def errors(self, H: np.ndarray, approximation: np.ndarray) -> np.ndarray:
+        return self.relative(self.norms(H - approximation), H)
+
+
+def _weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
+    order = np.argsort(values)
+    return values[order][np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]
+
+
+def summits(values: np.ndarray) -> np.ndarray:
+    """The places of the positive local maxima, the highest first."""
+    padded = np.r_[-np.inf, values, -np.inf]
+    places = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]) & (values > 0))
+    return places[np.argsort(-values[places], kind="stable")]
+
+
+def dips_between(frequencies: np.ndarray, H: np.ndarray) -> np.ndarray:
+    """Where the straight line from one H to the next passes clearly closer to zero than its ends."""
+    first, step = H[:-1].reshape(len(H) - 1, -1), np.diff(H, axis=0).reshape(len(H) - 1, -1)
+    with np.errstate(all="ignore"):
+        parts = np.clip(-(first.conj() * step).real.sum(axis=1) / np.linalg.norm(step, axis=1) ** 2, 0, 1)
+        sizes = np.linalg.norm(H, axis=(1, 2))
+        is_dip = np.linalg.norm(first + parts[:, None] * step, axis=1) < 0.9 * np.minimum(sizes[:-1], sizes[1:])
+    return (frequencies[:-1] + parts * np.diff(frequencies))[is_dip]
+
+
+@dataclass(frozen=True)
+class Landmarks:
+    """A model's poles and zeros, divided by 2 pi so that they compare with frequencies in Hz."""
+
+    band: Band
+    poles: np.ndarray
+    zeros: np.ndarray
+
+    @classmethod
+    def of(cls, model: ReducedModel, band: Band, comm: MPI.Comm = MPI.COMM_SELF, zeros: bool = True) -> "Landmarks":
+        def find(kind: str) -> np.ndarray:
+            pencil = model._pencil(2 * np.pi * max(np.sqrt(band[0] * band[1]), band[1] / 30))
+            return (rough_poles(pencil) if kind == "poles" else rough_zeros(pencil, model.D)) / (2 * np.pi)
+
+        found = shared_map(comm, find, ["poles", "zeros"][: 1 + zeros])
+        return cls(band, found[0], found[1] if zeros else np.zeros(0, complex))
+
+    def _inside(self, frequencies: np.ndarray) -> np.ndarray:
+        return frequencies[(frequencies >= self.band[0]) & (frequencies <= self.band[1])]
+
+    @property
+    def _sharp(self) -> np.ndarray:
+        return self.poles.imag[np.abs(self.poles.real) < SHARPEST * self.poles.imag]
+
+    def allowed(self, frequencies: np.ndarray) -> np.ndarray:
+        """The frequencies, sorted, less those that are outside the band or too close to a sharp pole."""
+        frequencies = self._inside(np.unique(frequencies))
+        too_close = np.abs(frequencies[:, None] - self._sharp) < 0.99 * SHARPEST * self._sharp
+        return frequencies[~too_close.any(axis=1)]
+
+    def peaks(self) -> np.ndarray:
+        resonant = self.poles.imag[np.abs(self.poles.real) < self.poles.imag]
+        return self.allowed(np.concatenate([resonant, self._sharp * (1 - SHARPEST), self._sharp * (1 + SHARPEST)]))
+
+    def critical_grid(self) -> np.ndarray:
+        """Where a relative error can be largest: peaks, dips, corners, and an even grid between them."""
+        dips = self.zeros.imag[np.abs(self.zeros.real) < 0.1 * self.zeros.imag]
+        corners = np.abs(self.poles)[np.abs(self.poles) < lowest_positive(self.band)]
+        peaks = self.peaks()
+        between = ((peaks[1:] + peaks[:-1]) / 2)[np.diff(peaks) > 3 * SHARPEST * peaks[1:]]
+        grid = self.allowed(np.concatenate([even_grid(self.band, 33, 6), peaks, dips, corners, between]))
+        return grid if len(grid) > 1 else np.array(self.band)
+
+    def fine_grid(self) -> np.ndarray:
+        """The critical grid with each gap cut in three, and the flanks of every peak and dip."""
+        grid = self.critical_grid()
+        thirds = grid[:-1, None] + np.diff(grid)[:, None] * (0, 1 / 3, 2 / 3)
+        return self.allowed(np.concatenate([thirds.ravel(), grid[-1:], self._flanks((1, 4))]))
+
+    def _flanks(self, offsets: tuple[float, ...]) -> np.ndarray:
+        """Points at these multiples of their half-widths, on both sides of the peaks and dips."""
+        features = np.concatenate([self.poles, self.zeros])
+        features = features[np.abs(features.real) < 0.1 * features.imag]
+        widths = np.maximum(np.abs(features.real), SHARPEST * features.imag)
+        return (features.imag[:, None] + widths[:, None] * np.r_[offsets, np.negative(offsets)]).ravel()
+
+    def resolving_grid(self, log: bool) -> np.ndarray:
+        """Enough points to draw every peak and dip."""
+        low, high = self.band
+        even = np.geomspace(lowest_positive(self.band), high, 401) if log else np.linspace(low, high, 401)
+        grid = self.allowed(np.concatenate([even, self._flanks((0, 0.25, 0.5, 1, 2, 4, 8, 20))]))
+        return grid[np.r_[True, np.diff(grid) > 1e-9 * grid[1:]]] if len(grid) else even

@@ -1,0 +1,37 @@
+"""Taylor coefficients of the transfer function."""
+
+from math import factorial, prod
+
+import numpy as np
+
+from parkrylov.errors import InputError
+from parkrylov.krylov.shifted import checked_shift
+from parkrylov.parallel.runtime import one_blas_thread
+from parkrylov.systems.reduced import Model, as_system
+
+
+def taylor_weight(power: int, j: int, s0: complex) -> complex:
+    """The coefficient of (s - s0)^j in s^power, for negative powers too."""
+    binomial = prod(range(power, power - j, -1)) / factorial(j)
+    return binomial * s0 ** (power - j) if binomial else 0.0
+
+
+def moments(model: Model, s0: complex, k: int, *, options_prefix: str = "") -> np.ndarray:
+    """m_0 ... m_(k-1) in H(s) = sum of m_j (s - s0)^j, shaped (k, output, input). Collective for a full model."""
+    if k < 1:
+        raise InputError("k must be at least 1")
+    with one_blas_thread(), as_system(model) as system, system._solver(options_prefix) as solver:
+        system._require_ports()
+        solver.move_to(checked_shift(system, s0))
+        assert solver.shift is not None
+        s0, states = solver.shift, [solver.solve(system._B.block(), refine=True)]
+
+        def coefficient(power: int, j: int) -> np.ndarray:
+            """That of (s - s0)^j in s^power x(s), as far as x is known."""
+            terms = (taylor_weight(power, j - i, s0) * state for i, state in enumerate(states[: j + 1]))
+            return sum(terms, np.zeros_like(states[0]))
+
+        for j in range(1, k):
+            states.append(solver.solve(-system._combine({i: coefficient(i, j) for i in system._P}), refine=True))
+        result = [sum(LH.adjoint_times(coefficient(i, j)) for i, LH in system._LH.items()) for j in range(k)]
+        return np.array([result[0] + system.D, *result[1:]])

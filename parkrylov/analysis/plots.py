@@ -1,0 +1,126 @@
+"""Pictures, drawn by Matplotlib without a display."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parkrylov.analysis.poles import Poles
+from parkrylov.analysis.simulate import TimeResponse
+from parkrylov.extras import require
+from parkrylov.parallel.files import atomic
+from parkrylov.systems.reduced import Model, ReducedModel
+
+SUFFIXES = (".png", ".svg", ".pdf")
+_MOST_CURVES = 20
+_UNITS = {"impedance": "Ω", "admittance": "S"}
+
+
+def check_available() -> None:
+    require("matplotlib.figure", "a plot")
+
+
+def _figure(panels: int, *, share_x: bool = True) -> tuple[Any, list[Any]]:
+    figure = require("matplotlib.figure", "a plot").Figure(figsize=(9, 2 + 2 * panels), layout="constrained")
+    axes = list(figure.subplots(panels, sharex=share_x, squeeze=False)[:, 0])
+    colors = require("matplotlib", "a plot").colormaps["tab20"].colors
+    for panel in axes:
+        panel.grid(alpha=0.3)
+        panel.set_prop_cycle(color=colors[0::2] + colors[1::2])
+    return figure, axes
+
+
+def _save(figure: Any, path: Path) -> None:
+    with atomic(path) as draft:
+        figure.savefig(draft, format=path.suffix[1:].lower(), dpi=120)
+
+
+def _label_axis(axis: Any, name: str, unit: str) -> None:
+    axis.set_label_text(name)
+    axis.set_major_formatter(require("matplotlib.ticker", "a plot").EngFormatter(unit=unit))
+
+
+def _frequency_axis(panel: Any, frequencies: np.ndarray, log: bool) -> None:
+    if log:
+        panel.set_xscale("log", nonpositive="mask")
+    panel.margins(x=0 if len(frequencies) > 20 else 0.05)
+    _label_axis(panel.xaxis, "frequency", "Hz")
+
+
+def _legend(figure: Any, lines: Sequence[Any], names: Sequence[str], title: str | None) -> None:
+    shortened = [name if len(name) < 40 else name[:37] + "..." for name in names]
+    legend = figure.legend(lines, shortened, loc="outside right upper", title=title, fontsize="small", frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def plot_response(path: Path, model: Model, frequencies: np.ndarray, H: np.ndarray, log: bool) -> None:
+    """Every entry of H if they are few; else the diagonal, or the largest."""
+    pairs, title = list(np.ndindex(H.shape[1:])), "output ← input"
+    if len(pairs) > 9 and H.shape[1] == H.shape[2]:
+        pairs, title = [(k, k) for k in range(H.shape[1])], "diagonal of H"
+    if len(pairs) > _MOST_CURVES:
+        pairs = sorted(sorted(pairs, key=lambda pair: -np.abs(H[:, pair[0], pair[1]]).max())[:_MOST_CURVES])
+        title = f"the {_MOST_CURVES} largest"
+    figure, (magnitude, phase) = _figure(2)
+    curves = np.column_stack([H[:, row, column] for row, column in pairs])
+    lines = magnitude.plot(frequencies, np.abs(curves), linewidth=1)
+    magnitude.set_yscale("log" if curves.any() else "linear")
+    magnitude.set_ylabel(f"|H| ({_UNITS.get(model._description.immittance or '', 'output per input')})")
+    phase.plot(frequencies, np.degrees(np.angle(curves)), linewidth=0.7)
+    phase.set(ylabel="phase (degrees)", yticks=range(-180, 181, 90))
+    _frequency_axis(phase, frequencies, log)
+    _legend(
+        figure,
+        lines,
+        [f"{model.output_names[row]} ← {model.input_names[column]}" for row, column in pairs],
+        title,
+    )
+    _save(figure, path)
+
+
+def plot_errors(path: Path, model: ReducedModel, true_errors: Sequence[tuple[float, float]]) -> None:
+    """The estimated and true errors against the tolerance, and how the basis converged if that is known."""
+    history = np.reshape(model.report.get("convergence", []), (-1, 2))
+    figure, (errors, *others) = _figure(1 + bool(len(history)), share_x=False)
+    estimated, true = np.reshape(model._doubtful, (-1, 2)), np.reshape(true_errors, (-1, 2))
+    for points, style, name in ((estimated, ".", "estimated"), (true, "x", "true")):
+        if len(points):
+            errors.semilogy(points[:, 0], np.clip(points[:, 1], 1e-17, 1e6), style, label=name)
+    errors.set_ylabel("error at the most\ndoubtful frequencies")
+    low, high = model.band or (1, 1)
+    _frequency_axis(errors, true, log=0 < 30 * low < high)
+    for panel in others:
+        panel.semilogy(history[:, 0], np.clip(history[:, 1], 1e-17, 1e12), ".-", label="estimate before compression")
+        panel.set(xlabel="basis vectors", ylabel="largest error in the band")
+    for panel in (errors, *others):
+        if model.tolerance:
+            panel.axhline(model.tolerance, color="black", linestyle="--", linewidth=1, label="tolerance")
+        panel.legend(fontsize="small")
+    _save(figure, path)
+
+
+def plot_poles(path: Path, poles: Poles) -> None:
+    figure, (panel,) = _figure(1)
+    panel.plot(poles.frequency_hz, poles.damping_ratio, "x")
+    panel.set_yscale("symlog", linthresh=1e-5)
+    panel.set_ylabel("damping ratio")
+    positive = poles.frequency_hz[poles.frequency_hz > 0]
+    if len(positive) and positive.max() > 100 * positive.min():
+        panel.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())))
+    _label_axis(panel.xaxis, "frequency", "Hz")
+    _save(figure, path)
+
+
+def plot_time_response(path: Path, model: Model, response: TimeResponse) -> None:
+    figure, (panel,) = _figure(1)
+    figure.set_figheight(5)
+    shown = np.sort(np.argsort(-np.ptp(response.y.real, axis=0))[:_MOST_CURVES])
+    lines = panel.plot(response.t, response.y.real[:, shown], linewidth=1)
+    panel.margins(x=0)
+    panel.set_ylabel("real part of the output" if np.iscomplexobj(response.y) else "output")
+    _label_axis(panel.xaxis, "time", "s")
+    title = f"the {_MOST_CURVES} largest" if len(shown) < response.y.shape[1] else None
+    _legend(figure, lines, [model.output_names[k] for k in shown], title)
+    _save(figure, path)

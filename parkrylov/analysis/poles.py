@@ -1,0 +1,67 @@
+"""Poles, with their frequency, damping and backward error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parkrylov.analysis.eigensolver import nearest_eigenpairs
+from parkrylov.analysis.spectrum import finite_spectrum
+from parkrylov.errors import InputError
+from parkrylov.parallel.runtime import one_blas_thread
+from parkrylov.systems.reduced import Model, ReducedModel, checked_model
+
+
+@dataclass(frozen=True)
+class Poles:
+    """`s` in rad/s, by rising frequency. A real model's conjugate pairs appear once, with Im s >= 0.
+
+    `backward_error` is |P(s) x| / (|x| sum of |s|^k |Pk|) for the eigenvector x, with Frobenius norms.
+    """
+
+    s: np.ndarray
+    backward_error: np.ndarray
+
+    @property
+    def frequency_hz(self) -> np.ndarray:
+        """The damped frequency, Im s / 2 pi."""
+        return self.s.imag / (2 * np.pi)
+
+    @property
+    def damping_ratio(self) -> np.ndarray:
+        return np.divide(-self.s.real, np.abs(self.s), out=np.zeros(len(self.s)), where=self.s != 0) + 0.0
+
+    @property
+    def q(self) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return 1 / (2 * self.damping_ratio)
+
+
+def poles(model: Model, *, near: float = 0.0, count: int | None = None, options_prefix: str = "") -> Poles:
+    """The `count` finite poles closest to the frequency `near`, in Hz.
+
+    By default that is all of a reduced model's, and 10 of a full one's. Collective for a full model.
+    """
+    model = checked_model(model)
+    if not np.isfinite(near) or (count is not None and count < 1):
+        raise InputError("near must be a finite frequency, and count at least 1")
+    target = 2j * np.pi * (abs(near) if model.is_real else near)
+    with one_blas_thread():
+        if isinstance(model, ReducedModel):
+            values, errors = _dense_eigenpairs(model)
+        else:
+            count = count or 10
+            values, errors = nearest_eigenpairs(model, target, count, options_prefix)
+    if model.is_real:
+        values = np.where(np.abs(values.imag) < 1e-9 * np.abs(values), values.real, values)
+        values, errors = values[values.imag >= 0], errors[values.imag >= 0]
+    chosen = np.argsort(np.abs(values - target), kind="stable")[:count]
+    chosen = chosen[np.lexsort((np.abs(values[chosen]), values[chosen].imag))]
+    return Poles(values[chosen], errors[chosen])
+
+
+def _dense_eigenpairs(model: ReducedModel) -> tuple[np.ndarray, np.ndarray]:
+    values, vectors, _ = finite_spectrum(model)
+    lowest = min(model.P)
+    residuals = sum(values ** (k - lowest) * (Pk @ vectors) for k, Pk in model.P.items())
+    sizes = sum(np.abs(values) ** (k - lowest) * np.linalg.norm(Pk) for k, Pk in model.P.items())
+    return values, np.linalg.norm(residuals, axis=0) / np.maximum(sizes * np.linalg.norm(vectors, axis=0), 1e-300)

@@ -1,0 +1,81 @@
+"""Stability, passivity and reciprocity of a reduced model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parkrylov.analysis.accuracy import Landmarks
+from parkrylov.analysis.spectrum import finite_spectrum
+from parkrylov.errors import InputError
+from parkrylov.parallel.runtime import one_blas_thread
+from parkrylov.systems.pencil import balancing
+from parkrylov.systems.reduced import ReducedModel
+
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Properties:
+    """`passive` is True if the matrices prove it, False if a sample refutes it, and None if neither.
+
+    With displacements as outputs it is s H, from force to velocity, whose passivity is meant.
+    Poles on the imaginary axis count as stable.
+    """
+
+    stable: bool
+    passive: bool | None
+    reciprocal: bool
+
+    def __str__(self) -> str:
+        passive = {True: "passive", False: "not passive", None: "passivity not proven"}[self.passive]
+        return f"{'stable' if self.stable else 'UNSTABLE'}, {passive}, {'not ' * (not self.reciprocal)}reciprocal"
+
+
+def properties(model: ReducedModel) -> Properties:
+    """Judge a reduced model by its matrices where they tell, and else by its poles and response."""
+    if not isinstance(model, ReducedModel):
+        raise InputError("stability and passivity are checked on a reduced model")
+    with one_blas_thread():
+        dissipates = _dissipates(model)
+        stable = dissipates or not len(finite_spectrum(model).unstable())
+        if model.D.shape[0] != model.D.shape[1]:
+            return Properties(stable, False, False)
+        outputs = [j for j, Lj in model.L.items() if Lj.any()]
+        is_compliance = model.order == 2 and outputs == [0] and not model.D.any()
+        is_collocated = outputs in ([0], [model.order - 1]) and _equal(model.L[outputs[0]], model.B.conj().T)
+        is_proven = dissipates and is_collocated and _is_semidefinite(model.D)
+        is_proven &= is_compliance or outputs == [model.order - 1]
+        band = model.band or (model._rate() * 1e-4, model._rate() * 1e2)
+        frequencies = np.geomspace(band[0] or band[1] * 1e-4, band[1], 9)[1:-1] * 1.0123
+        if stable and not is_proven:
+            frequencies = Landmarks.of(model, (frequencies[0], band[1])).critical_grid()
+        H = replace(model, band=band)._response(frequencies)
+    sizes = np.linalg.norm(H, axis=(1, 2))
+    slack = max(1e-7, 2 * (model.error_estimate or 0)) * np.maximum(sizes, 1e-3 * np.median(sizes))
+    reciprocal = bool((np.linalg.norm(H - H.transpose(0, 2, 1), axis=(1, 2)) <= slack).all())
+    power = 1j * H if is_compliance else H
+    generates = (np.linalg.eigvalsh(power + power.conj().transpose(0, 2, 1))[:, 0] < -2 * slack).any()
+    return Properties(stable, True if is_proven else False if generates or not stable else None, reciprocal)
+
+
+def is_stable(model: ReducedModel) -> bool:
+    return _dissipates(model) or not len(finite_spectrum(model).unstable())
+
+
+def _dissipates(model: ReducedModel) -> bool:
+    """Whether the matrices are those of stores of energy and of losses, which puts no pole on the right."""
+    powers = sorted(model.P)
+    if len(powers) > 3:
+        return False
+    losses = powers[-2]
+    scale = balancing(model.P, model._rate())
+    scaled = {k: scale[:, None] * matrix * scale for k, matrix in model.P.items()}
+    return all(_is_semidefinite(A) and (k == losses or _equal(A, A.conj().T)) for k, A in scaled.items())
+
+
+def _equal(left: np.ndarray, right: np.ndarray) -> bool:
+    return bool(np.linalg.norm(left - right) <= 1e-12 * np.linalg.norm(left))
+
+
+def _is_semidefinite(A: np.ndarray) -> bool:
+    return bool(np.linalg.eigvalsh(A + A.conj().T)[0] >= -_ROUNDING * np.abs(A).max())

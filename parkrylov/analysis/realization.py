@@ -1,0 +1,80 @@
+"""First-order forms of a reduced model for other programs. Each is checked against the model's response."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from parkrylov.analysis.accuracy import Landmarks, Yardstick, lowest_positive
+from parkrylov.analysis.spectrum import finite_subspace
+from parkrylov.systems.reduced import ReducedModel
+
+_AGREEMENT = 1e-7
+
+
+@dataclass(frozen=True)
+class Realization:
+    """H(s) = D + C (s E - A)^-1 B, where E is None for the identity."""
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+    E: np.ndarray | None = None
+
+
+def descriptor(model: ReducedModel) -> Realization:
+    pencil = model._pencil()
+    return Realization(pencil.A, pencil.B, pencil.L, model.D, pencil.E / pencil.rate)
+
+
+def explicit(model: ReducedModel) -> Realization | None:
+    """Without E. None if H grows with frequency, or if rounding spoils the form."""
+    pencil = model._pencil()
+    t0, factors = pencil.inverted()
+    M, R = la.lu_solve(factors, pencil.E), la.lu_solve(factors, pencil.B)
+    right, left = finite_subspace(M), finite_subspace(M.conj().T).conj().T
+    candidates = []
+    try:
+        if right.shape[1] == len(M):
+            A, B = np.hsplit(np.linalg.solve(pencil.E, np.hstack([pencil.A, pencil.B])), [len(M)])
+            candidates.append(Realization(pencil.rate * A, pencil.rate * B, pencil.L, model.D))
+        # The infinite poles' part of H is a constant if the model is proper, so its value at t0 serves.
+        finite = np.linalg.solve(left @ right, left @ R)
+        inverse = np.linalg.inv(right.conj().T @ M @ right)
+        A, D = (
+            t0 * np.eye(len(inverse)) - inverse,
+            model.D + pencil.L @ (R - right @ finite) * (right.shape[1] < len(M)),
+        )
+        candidates.append(Realization(pencil.rate * A, pencil.rate * inverse @ finite, pencil.L @ right, D))
+    except (np.linalg.LinAlgError, ValueError):
+        pass
+    return next((found for found in candidates if len(found.A) and _agrees(found, model)), None)
+
+
+def sparsest(model: ReducedModel) -> Realization:
+    """A real model with a diagonal E: in blocks of one or two poles if that is accurate, and else dense."""
+    plain = explicit(model)
+    if plain is not None:
+        try:
+            A, vectors = la.cdf2rdf(*np.linalg.eig(plain.A))
+            modal = Realization(A, np.linalg.solve(vectors, plain.B), plain.C @ vectors, plain.D)
+        except (np.linalg.LinAlgError, ValueError):
+            modal = None
+        if modal and _agrees(modal, model):
+            return modal
+    full = descriptor(model)
+    assert full.E is not None
+    left, values, right = la.svd(full.E)
+    values[values < 1e-15 * values[0]] = 0
+    return Realization(left.T @ full.A @ right.T, left.T @ full.B, full.C @ right.T, full.D, np.diag(values))
+
+
+def _agrees(found: Realization, model: ReducedModel) -> bool:
+    rate = model._rate() / (2 * np.pi)
+    band = model.band or (rate / 100, rate * 10)
+    grid = Landmarks.of(model, (lowest_positive(band), band[1])).critical_grid()
+    copy = ReducedModel({0: -found.A, 1: np.eye(len(found.A))}, found.B, {0: found.C}, found.D)
+    H = model._response(grid)
+    allowed = min(_AGREEMENT, (model.tolerance or 1) / 10)
+    return bool(Yardstick.of(grid, H).errors(H, copy._response(grid)).max() < allowed)

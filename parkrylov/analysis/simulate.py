@@ -1,0 +1,164 @@
+"""The response in time."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parkrylov.analysis.stepping import STAGE_TIMES, DenseStepper, DistributedStepper, Stepper
+from parkrylov.analysis.waveforms import Signal, departures, sampled
+from parkrylov.errors import InputError, ModelWarning, SolverError
+from parkrylov.parallel.collectives import on_root, tell
+from parkrylov.parallel.runtime import one_blas_thread
+from parkrylov.systems.first_order import FirstOrderForm
+from parkrylov.systems.reduced import Model, ReducedModel, checked_model
+
+_MOST_STEPS = 2**21
+_MOST_FULL_STEPS = 2**17
+
+
+@dataclass(frozen=True)
+class TimeResponse:
+    """Outputs y, shaped (time, output), at the times t. A reduced model also gives its states x."""
+
+    t: np.ndarray
+    y: np.ndarray
+    x: np.ndarray | None
+    error_estimate: float
+
+
+def simulate(
+    model: Model,
+    u: str | Callable[[np.ndarray], Any] | tuple[Any, Any] | None = None,
+    *,
+    duration: float | None = None,
+    points: int | None = None,
+    amplitudes: Any = None,
+    initial_state: Sequence[Any] | None = None,
+    tol: float = 1e-6,
+    options_prefix: str = "",
+) -> TimeResponse:
+    """The outputs at `points` evenly spaced times from 0 to `duration`. Collective for a full model.
+
+    `u` is "step", "impulse", a pair (times, samples), or a function from an array of times to the inputs
+    at them. One signal drives all inputs, times their `amplitudes`. Without `u`, a netlist's own sources
+    run from its operating point, and any other model moves freely from its initial state.
+
+    `initial_state` lists x(0), x'(0) and so on; a reduced model's is by default the one it was made with.
+    The step is halved until that changes no output by more than `tol` of the largest.
+    """
+    model = checked_model(model)
+    transient = model._description.transient if u is None else None
+    duration = duration if duration is not None or not transient else transient.duration
+    if duration is None or not 0 < duration < np.inf or not 0 < tol < 1 or (points is not None and points < 2):
+        raise InputError("a simulation needs a positive duration, at least 2 points, and tol between 0 and 1")
+    t = np.linspace(0, duration, points or (max(round(duration / transient.step), 1) + 1 if transient else 1001))
+    weights = _checked_amplitudes(amplitudes, model.D.shape[1])
+    is_impulse = isinstance(u, str) and u == "impulse"
+    signal = _signal(model, departures(transient) if transient else u, weights)
+    with one_blas_thread(), ExitStack() as stack:
+        stepper = _stepper(model, initial_state, weights * is_impulse, stack, options_prefix)
+        y, x, error = _converge(model, stepper, signal, t, tol, is_impulse)
+    y = y + signal(t) @ model.D.T + (transient.offsets if transient else 0)
+    return TimeResponse(t, y, x, error)
+
+
+def _checked_amplitudes(amplitudes: Any, inputs: int) -> np.ndarray:
+    weights = np.ones(inputs) if amplitudes is None else np.atleast_1d(amplitudes) * 1.0
+    if weights.shape != (inputs,) or not np.isfinite(weights).all():
+        raise InputError(f"amplitudes must be {inputs} finite numbers, one for each input")
+    return weights
+
+
+def _signal(model: Model, u: Any, weights: np.ndarray) -> Signal:
+    if isinstance(u, tuple) and len(u) == 2:
+        u = sampled(*u)
+    elif u is None or (isinstance(u, str) and u in ("step", "impulse")):
+        level = float(u == "step")
+        return lambda t: np.full((len(t), 1), level) * weights
+    elif not callable(u):
+        raise InputError("u must be 'step', 'impulse', a pair (times, samples) or a function of time")
+
+    def evaluate(t: np.ndarray) -> np.ndarray:
+        values = np.asarray(u(t))
+        if values.shape not in ((len(t),), (len(t), 1), (len(t), len(weights))) or not np.isfinite(values).all():
+            raise InputError(f"the input must give, for each time, one finite value or {len(weights)} of them")
+        return values.reshape(len(t), -1) * weights
+
+    return evaluate if isinstance(model, ReducedModel) else lambda t: on_root(model.comm, lambda: evaluate(t))
+
+
+def _stepper(
+    model: Model, initial: Sequence[Any] | None, impulse: np.ndarray, stack: ExitStack, prefix: str
+) -> Stepper:
+    if not isinstance(model, ReducedModel):
+        model._require_ports()
+        form = FirstOrderForm(model)
+        solver = stack.enter_context(model._solver(prefix))
+        return DistributedStepper(form, solver, form.initial_state([] if initial is None else initial), impulse)
+    given = model.initial_state if initial is None else initial
+    derivatives = [] if given is None else [np.zeros(model.size) if x is None else np.asarray(x) for x in given]
+    if len(derivatives) > model.order or any(x.shape != (model.size,) for x in derivatives):
+        raise InputError(
+            f"this model's initial state is a list of up to {model.order} vectors of length {model.size}; "
+            "a state of the full model must be given when it is reduced"
+        )
+    pencil = model._pencil()
+    start = sum((pencil.from_derivative[j] @ x for j, x in enumerate(derivatives)), np.zeros(len(pencil.A)))
+    return DenseStepper(pencil, start, impulse)
+
+
+def _converge(
+    model: Model, stepper: Stepper, signal: Signal, t: np.ndarray, tol: float, is_impulse: bool
+) -> tuple[np.ndarray, np.ndarray | None, float]:
+    is_dense = isinstance(model, ReducedModel)
+    # Steps far longer than a period damp it away, and two such runs would agree on a wrong answer.
+    highest = model.band[1] if isinstance(model, ReducedModel) and model.band else 0.0
+    limit = _MOST_STEPS if is_dense else _MOST_FULL_STEPS
+    substeps = int(np.clip(np.ceil(max(t[1] * highest, 250 / len(t))), 1, max(limit // (4 * len(t)), 1)))
+    coarse, error = None, np.inf
+    while True:
+        if not isinstance(model, ReducedModel):
+            tell(model.comm, f"making {substeps * (len(t) - 1):,} steps", transient=True)
+        with np.errstate(over="ignore", invalid="ignore"):
+            y, x = _run(stepper, signal, t, substeps, is_impulse, keep_states=is_dense)
+        if not np.isfinite(y).all():
+            raise SolverError("the response overflows: the model is unstable")
+        if coarse is not None:
+            error = float(np.abs(y - coarse)[1:].max() / (np.abs(y).max() or 1.0))
+        if error <= tol:
+            return y, x, error
+        if coarse is not None and 2 * substeps * len(t) > limit:
+            message = f"with {substeps * len(t):,} steps the response still changes by {error:.1e} of its peak"
+            warnings.warn(message, ModelWarning, stacklevel=3)
+            return y, x, error
+        coarse, substeps = y, 2 * substeps
+
+
+def _run(
+    stepper: Stepper, signal: Signal, t: np.ndarray, substeps: int, is_impulse: bool, keep_states: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
+    step = t[1] / substeps
+
+    def observe() -> np.ndarray:
+        return np.concatenate([stepper.outputs(), stepper.state() if keep_states else []])
+
+    stepper.start(step)
+    outputs, rows = len(stepper.outputs()), [observe()]
+    offsets = step * (np.arange(substeps)[:, None] + STAGE_TIMES)
+    if is_impulse:
+        # Only E z is known just after the impulse, so t = 0 is extrapolated from the first five steps.
+        rows[0] = 0 * rows[0]
+        for weight in (5, -10, 10, -5, 1):
+            stepper.advance(signal(offsets[0])[None])
+            rows[0] = rows[0] + weight * observe()
+        stepper.start(step)
+    for starts in np.array_split(t[:-1], min(len(t) - 1, len(t) * substeps // 4096 + 1)):
+        for inputs in signal((starts[:, None, None] + offsets).ravel()).reshape(len(starts), *offsets.shape, -1):
+            stepper.advance(inputs)
+            rows.append(observe())
+    table = np.array(rows)
+    return table[:, :outputs], table[:, outputs:] if keep_states else None

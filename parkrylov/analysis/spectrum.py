@@ -1,0 +1,73 @@
+"""Poles and zeros of a small dense model, from the eigenvalues of M = (t0 E - A)^-1 E."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from parkrylov.systems.pencil import EPSILON, Pencil
+from parkrylov.systems.reduced import ReducedModel
+
+
+class Spectrum(NamedTuple):
+    """Finite poles in rad/s, their eigenvectors x as columns, and how far rounding may have moved each."""
+
+    poles: np.ndarray
+    vectors: np.ndarray
+    uncertainty: np.ndarray
+
+    def unstable(self) -> np.ndarray:
+        return self.poles[self.poles.real > self.uncertainty]
+
+
+def finite_subspace(M: np.ndarray) -> np.ndarray:
+    """Orthonormal columns that span the invariant subspace of M's nonzero eigenvalues.
+
+    Rounding scatters an infinite pole of index k by eps^(1/k), so these are removed by rank instead.
+    """
+    threshold, basis = 100 * EPSILON * la.norm(M, 1), np.eye(len(M))
+    while len(M):
+        left, values, _ = la.svd(M)
+        image = left[:, values > threshold]
+        if image.shape[1] == len(M):
+            break
+        M, basis = image.conj().T @ M @ image, basis @ image
+    return basis
+
+
+def finite_spectrum(model: ReducedModel) -> Spectrum:
+    pencil = model._pencil()
+    t0, factors = pencil.inverted()
+    M = la.lu_solve(factors, pencil.E)
+    size, finite = la.norm(M, 1), finite_subspace(M)
+    values, vectors = np.linalg.eig(finite.conj().T @ M @ finite)
+    poles = pencil.rate * (t0 - 1 / values.astype(complex))
+    spread = 1e3 * EPSILON * max(size, la.norm(pencil.A, 1))
+    drift = pencil.rate * spread / np.abs(values) ** 2 + 1e-9 * np.abs(poles)
+    # A double pole, as a rigid body has, moves by the square root of the rounding.
+    near_origin = np.abs(poles) < 1e-4 * pencil.rate
+    return Spectrum(poles, pencil.to_state @ finite @ vectors, np.where(near_origin, np.inf, drift))
+
+
+def rough_poles(pencil: Pencil) -> np.ndarray:
+    """Accurate near the pencil's rate; infinite ones come out huge."""
+    t0, factors = pencil.inverted()
+    return _from_inverted(pencil, t0, la.lu_solve(factors, pencil.E))
+
+
+def rough_zeros(pencil: Pencil, D: np.ndarray) -> np.ndarray:
+    """The zeros of one mixture of H's entries, which include every point where all of H vanishes."""
+    t0, factors = pencil.inverted()
+    mix_outputs, mix_inputs = (2 + np.cos(np.arange(1, count + 1)) for count in D.shape)
+    M, r, row = (
+        la.lu_solve(factors, pencil.E),
+        la.lu_solve(factors, pencil.B @ mix_inputs),
+        mix_outputs @ pencil.L,
+    )
+    value = mix_outputs @ D @ mix_inputs + row @ r
+    return _from_inverted(pencil, t0, M - np.outer(r, row @ M) / value) if value else np.zeros(0, complex)
+
+
+def _from_inverted(pencil: Pencil, t0: float, M: np.ndarray) -> np.ndarray:
+    values = np.linalg.eigvals(M).astype(complex)
+    return pencil.rate * (t0 - 1 / values[np.abs(values) > 1e-12])

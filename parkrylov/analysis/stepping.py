@@ -1,0 +1,124 @@
+"""Steps in time for E z' = A z + B u, where E may be singular.
+
+The method is the L-stable, stiffly accurate SDIRK of order 4 in Hairer and Wanner, Solving Ordinary
+Differential Equations II, section IV.6. Its five stages share one factorisation, at a real shift. Only E z
+passes from step to step, so the algebraic part of an initial state need not be consistent.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Protocol
+
+import numpy as np
+import scipy.linalg as la
+
+from parkrylov.systems.first_order import FirstOrderForm, State
+from parkrylov.systems.pencil import Pencil
+from parkrylov.systems.shifted import ShiftedSolver
+
+_DIAGONAL = 1 / 4
+_BELOW_DIAGONAL = (
+    (),
+    (1 / 2,),
+    (17 / 50, -1 / 25),
+    (371 / 1360, -137 / 2720, 15 / 544),
+    (25 / 24, -49 / 48, 125 / 16, -85 / 12),
+)
+STAGE_TIMES = np.array([_DIAGONAL + sum(row) for row in _BELOW_DIAGONAL])
+
+
+def _step(
+    solve: Callable[[np.ndarray], np.ndarray],
+    times_e: Callable[[np.ndarray], np.ndarray],
+    shift: float,
+    stored: np.ndarray,
+    forces: Iterator[np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
+    """z and E z after one step from `stored` = E z, where `solve` inverts shift E - A."""
+    slopes: list[np.ndarray] = []
+    for row, force in zip(_BELOW_DIAGONAL, forces, strict=True):
+        known = stored + sum(weight * slope for weight, slope in zip(row, slopes, strict=True))
+        z = solve(shift * known + force)
+        reached = times_e(z)
+        slopes.append((reached - known) / _DIAGONAL)
+    return z, reached
+
+
+class Stepper(Protocol):
+    def start(self, step: float) -> None:
+        """Go back to t = 0, with this step."""
+
+    def advance(self, inputs: np.ndarray) -> None:
+        """Make a step for each entry of `inputs`, which is shaped (step, stage, input)."""
+
+    def outputs(self) -> np.ndarray:
+        """L z."""
+
+    def state(self) -> np.ndarray:
+        """x."""
+
+
+class DenseStepper:
+    """For a reduced model. A step is linear in E z and the inputs, so it is made once, on the identity."""
+
+    def __init__(self, pencil: Pencil, initial: np.ndarray, impulse: np.ndarray) -> None:
+        self._pencil, self._initial, self._E = pencil, initial, pencil.E / pencil.rate
+        self._first_stored = self._E @ initial + pencil.B @ impulse
+
+    def start(self, step: float) -> None:
+        pencil, shift, (size, inputs) = self._pencil, 1 / (_DIAGONAL * step), self._pencil.B.shape
+        factors, width = la.lu_factor(shift * self._E - pencil.A), size + len(STAGE_TIMES) * inputs
+        forces = (pencil.B @ np.eye(inputs, width, size + k * inputs) for k in range(len(STAGE_TIMES)))
+        self._to_z, self._to_stored = _step(
+            lambda right: la.lu_solve(factors, right), self._E.__matmul__, shift, np.eye(size, width), forces
+        )
+        self._carry = np.ascontiguousarray(self._to_stored[:, :size])
+        self._stored, self._z = self._first_stored, self._initial
+
+    def advance(self, inputs: np.ndarray) -> None:
+        inputs = inputs.reshape(len(inputs), -1)
+        for push in inputs @ self._to_stored[:, len(self._carry) :].T:
+            before, self._stored = self._stored, self._carry @ self._stored + push
+        self._z = self._to_z @ np.concatenate([before, inputs[-1]])
+
+    def outputs(self) -> np.ndarray:
+        return self._pencil.L @ self._z
+
+    def state(self) -> np.ndarray:
+        return self._pencil.to_state @ self._z
+
+
+class DistributedStepper:
+    """For a full model. Collective."""
+
+    def __init__(self, form: FirstOrderForm, solver: ShiftedSolver, initial: State, impulse: np.ndarray) -> None:
+        self._form, self._solver, self._initial = form, solver, np.vstack(initial)
+        self._cuts = np.cumsum([len(part) for part in initial[:-1]], dtype=int)
+        self._first_stored = self._times_e(self._initial) + self._force(impulse)
+
+    def _force(self, inputs: np.ndarray) -> np.ndarray:
+        parts, system = self._form._zeros(1), self._form._system
+        parts[system.order - 1] = system._B.local @ inputs[:, None]
+        return np.vstack(parts)
+
+    def _times_e(self, z: np.ndarray) -> np.ndarray:
+        return np.vstack(self._form.E(np.split(z, self._cuts)))
+
+    def _solve(self, right: np.ndarray) -> np.ndarray:
+        return np.vstack(self._form._solve(self._solver, np.split(right, self._cuts)))
+
+    def start(self, step: float) -> None:
+        self._shift = 1 / (_DIAGONAL * step)
+        self._solver.move_to(self._shift)
+        self._stored, self._z = self._first_stored, self._initial
+
+    def advance(self, inputs: np.ndarray) -> None:
+        for stages in inputs:
+            self._z, self._stored = _step(
+                self._solve, self._times_e, self._shift, self._stored, map(self._force, stages)
+            )
+
+    def outputs(self) -> np.ndarray:
+        return self._form.L(np.split(self._z, self._cuts))[:, 0]
+
+    def state(self) -> np.ndarray:
+        return np.split(self._z, self._cuts)[0][:, 0]

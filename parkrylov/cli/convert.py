@@ -1,0 +1,27 @@
+"""Turn any model into a folder of PETSc binary files, which all ranks read at once.
+
+parkrylov convert --matrix K=job_STIF1.mtx --matrix M=job_MASS1.mtx --input 120:3 -o frame
+"""
+
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING
+
+from parkrylov.cli.parser import add_model, add_output
+
+if TYPE_CHECKING:
+    from parkrylov.cli.job import Job
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_model(parser)
+    add_output(parser, "DIR", "the folder, with a manifest")
+
+
+def run(arguments: Namespace, job: "Job") -> None:
+    from parkrylov.formats.save import save
+    from parkrylov.systems.reduced import as_system
+
+    job.will_write(arguments.out, is_folder=True)
+    with as_system(job.model(), job.comm) as system:
+        save(system, arguments.out)
+    job.console.summary(f"wrote {arguments.out}")

@@ -1,0 +1,44 @@
+"""Generate a model of any size.
+
+mpirun -n 2 parkrylov example structure --size 1e5 -o plate
+"""
+
+import shlex
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING
+
+from parkrylov.cli import values
+from parkrylov.cli.parser import add_output
+
+if TYPE_CHECKING:
+    from parkrylov.cli.job import Job
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "name",
+        choices=("structure", "cavity", "rcl", "viscoelastic"),
+        help="a 3D elastic plate, a Maxwell cavity, an RCL mesh with mutual inductance, or a plate of order 4",
+    )
+    parser.add_argument(
+        "--size",
+        type=values.whole(1),
+        default=10_000,
+        metavar="N",
+        help="about this many unknowns; 10000 by default",
+    )
+    add_output(parser, "DIR", "the model's folder")
+
+
+def run(arguments: Namespace, job: "Job") -> None:
+    from parkrylov.examples.catalog import EXAMPLES, example
+    from parkrylov.formats.save import save
+    from parkrylov.systems.system import summary
+
+    job.will_write(arguments.out, is_folder=True)
+    with example(arguments.name, arguments.size, comm=job.comm) as system:
+        save(system, arguments.out)
+        job.console.summary(f"model: {summary(system)}\nwrote {arguments.out}")
+    job.console.summary(
+        f"next: parkrylov reduce {shlex.quote(str(arguments.out))} --band {EXAMPLES[arguments.name].band} -o rom.npz"
+    )

@@ -1,0 +1,63 @@
+"""Write a reduced model for SPICE, MATLAB, Nastran or any reader of Matrix Market.
+
+parkrylov export rom.npz -o plane.sp --immittance impedance
+parkrylov export rom.npz -o statespace.mat
+parkrylov export rom.npz --format matrix-market -o matrices
+"""
+
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING
+
+from parkrylov.cli import values
+from parkrylov.cli.parser import add_output
+from parkrylov.errors import InputError
+
+if TYPE_CHECKING:
+    from parkrylov.cli.job import Job
+
+_FORMATS = {
+    "spice": (".sp", ".cir", ".spice", ".lib", ".sub", ".subckt"),
+    "state-space": (".mat", ".npz"),
+    "dmig": (".pch", ".bdf", ".dmig"),
+    "matrix-market": ("",),
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="ROM", help="the reduced model")
+    add_output(parser, "OUT", "a file, or for Matrix Market a folder")
+    add("--format", choices=_FORMATS, help="by default told by OUT: .sp or .cir, .mat, .pch, or no suffix")
+    add(
+        "--immittance",
+        choices=("impedance", "admittance", "signal"),
+        help="what the pins of a subcircuit are, if the model does not say",
+    )
+    add("--name", help="of the subcircuit; by default that of the file")
+    add(
+        "--first-point",
+        type=values.whole(1),
+        default=1,
+        metavar="ID",
+        help="DMIG's first scalar point; 1 by default",
+    )
+
+
+def run(arguments: Namespace, job: "Job") -> None:
+    from parkrylov.formats import exports
+    from parkrylov.formats.bridges import reduced_only
+    from parkrylov.formats.recipe import Recipe
+    from parkrylov.formats.spice.subcircuit import write_subcircuit
+
+    out = arguments.out
+    chosen = arguments.format or next((name for name in _FORMATS if out.suffix.lower() in _FORMATS[name]), None)
+    if chosen is None:
+        raise InputError(f"{out}: its suffix names no format; give --format, or for Touchstone use sweep")
+    job.will_write(out, _FORMATS[chosen] if chosen == "state-space" else (), is_folder=chosen == "matrix-market")
+    model = reduced_only(job.read(Recipe(arguments.model)).model)
+    if chosen == "spice":
+        job.write(out, write_subcircuit, model, arguments.immittance, arguments.name)
+    elif chosen == "dmig":
+        job.write(out, exports.write_dmig, model, arguments.first_point)
+    else:
+        job.write(out, exports.write_state_space if chosen == "state-space" else exports.write_matrix_market, model)

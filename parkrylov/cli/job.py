@@ -1,0 +1,118 @@
+"""What every command does once MPI runs: load the model, guard the outputs, write from rank 0."""
+
+import argparse
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from parkrylov.analysis import plots
+from parkrylov.cli.console import Console
+from parkrylov.errors import InputError, ModelWarning
+from parkrylov.formats.gather import Gatherer
+from parkrylov.formats.load import Loaded, follow
+from parkrylov.formats.recipe import Recipe
+from parkrylov.formats.save import check_folder
+from parkrylov.parallel.collectives import anywhere, on_root
+from parkrylov.parallel.files import check_writable
+from parkrylov.parallel.ledger import phase
+from parkrylov.parallel.rows import Rows
+from parkrylov.parallel.runtime import was_used
+from parkrylov.systems.reduced import Model, ReducedModel
+from parkrylov.systems.system import summary
+
+
+class Job:
+    """Every method is collective."""
+
+    def __init__(self, arguments: argparse.Namespace, comm: MPI.Comm, console: Console) -> None:
+        self._arguments, self.comm, self.console = arguments, comm, console
+        self._outputs: list[Path] = []
+        self.will_write(getattr(arguments, "plot", None), plots.SUFFIXES)
+        if self._outputs:
+            on_root(comm, plots.check_available)
+
+    def will_write(self, path: Path | None, suffixes: Sequence[str] = (), *, is_folder: bool = False) -> None:
+        """Refuse an output now, before the work that would be lost."""
+        if path is None:
+            return
+        if suffixes and path.suffix.lower() not in suffixes:
+            raise InputError(f"{path}: this output's name must end in {', '.join(suffixes)}")
+        on_root(self.comm, lambda: check_folder(path) if is_folder else check_writable(path))
+        if on_root(self.comm, lambda: any(_is_same(path, other) for other in self._outputs)):
+            raise InputError(f"{path}: it is named for two outputs")
+        self._outputs.append(path)
+        self.has_read([Path(self._arguments.model)] if getattr(self._arguments, "model", None) else [])
+
+    def has_read(self, inputs: Sequence[Path]) -> None:
+        def check() -> None:
+            for output in self._outputs:
+                if any(_is_same(output, path) or _is_same(output, path.parent) for path in inputs):
+                    raise InputError(f"{output}: this output would replace an input")
+
+        on_root(self.comm, check)
+
+    def read(self, recipe: Recipe | None = None, basis: Path | None = None) -> Loaded:
+        loaded = follow(recipe or self._recipe(), self.comm, basis)
+        self.has_read(loaded.files)
+        if isinstance(loaded.model, ReducedModel) and loaded.model.converged is False:
+            message = f"this reduced model missed its tolerance; its error is about {loaded.model.error_estimate:.1e}"
+            warnings.warn(message, ModelWarning, stacklevel=1)
+        return loaded
+
+    def model(self, basis: Path | None = None) -> Model:
+        model = self.read(basis=basis).model
+        self.console.summary(
+            "\n".join([f"model: {summary(model)}", *(f"note: {note}" for note in model._description.notes)])
+        )
+        return model
+
+    def _recipe(self) -> Recipe:
+        given = self._arguments
+        if len(dict(given.matrix)) < len(given.matrix):
+            raise InputError("--matrix gives the same name twice")
+        ports = tuple(given.input), tuple(given.output)
+        return Recipe(
+            given.model,
+            dict(given.matrix),
+            *ports,
+            given.dof_map,
+            given.rayleigh,
+            given.loss_factor,
+            given.form,
+            given.subcircuit,
+        )
+
+    def vectors(self, places: Sequence[str] | None) -> list[Rows] | None:
+        """From FILE[:VARIABLE], with a single row turned into a column."""
+        gatherer = Gatherer(self.comm)
+        found = [gatherer.one(place).read() for place in places or ()]
+        self.has_read(gatherer.files)
+        return [rows.transpose() if rows.shape[0] == 1 else rows for rows in found] or None
+
+    def write(self, path: Path | None, writer: Callable[..., None], *values: Any) -> None:
+        """Call writer(path, *values) on rank 0, if the output was asked for."""
+        if path is not None:
+            with phase("write"):
+                on_root(self.comm, lambda: writer(path, *values))
+            self.console.summary(f"wrote {path}")
+
+    def warn_of_unused(self, petsc_words: Sequence[str]) -> None:
+        for word in petsc_words:
+            is_option = (
+                word[:1] == "-"
+                and word[1:2].isalpha()
+                and not word.startswith(("-log_", "-options_", "-memory_", "-malloc_", "-objects_"))
+            )
+            if is_option and not anywhere(self.comm, was_used(word)):
+                self.console.warning(f"PETSc never used the option {word}; is it misspelt?")
+
+
+def _is_same(first: Path, second: Path) -> bool:
+    try:
+        return first.samefile(second)
+    except OSError:
+        return os.path.realpath(first) == os.path.realpath(second)

@@ -1,0 +1,165 @@
+"""Make a small model for a band and a tolerance, or at given shifts.
+
+mpirun -n 2 parkrylov reduce plate --band 10:10kHz --tol 1e-6 --verify 3 -o rom.npz
+parkrylov reduce --matrix K=K.mtx --matrix M=M.mtx --input 17 --shift 9425 --size 60 -o rom.npz
+"""
+
+import json
+import signal
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from parkrylov.cli import values
+from parkrylov.cli.parser import add_model, add_output, add_plot
+from parkrylov.cli.verify import error_table
+from parkrylov.errors import InputError, ToleranceError
+
+if TYPE_CHECKING:
+    from parkrylov.cli.job import Job
+
+_signals: list[int] = []
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_model(parser)
+    add_output(parser, "ROM", "the reduced model, as .npz or .mat")
+    add = parser.add_argument_group("for a band").add_argument
+    add("--band", type=values.band, metavar="LO:HI", help="in Hz or with units, as in 10:2.5kHz")
+    add(
+        "--tol",
+        type=values.fraction,
+        metavar="T",
+        help="the largest relative error in the band; 1e-6 by default",
+    )
+    add("--max-size", type=values.whole(1), metavar="N", help="the most states that the model may have")
+    add(
+        "--verify",
+        type=values.whole(0),
+        default=0,
+        metavar="N",
+        help="check the N most doubtful frequencies by true solves",
+    )
+    add = parser.add_argument_group("at given shifts").add_argument
+    add(
+        "--shift",
+        type=values.shift,
+        action="append",
+        metavar="S0",
+        help="repeated; in rad/s, as in 100 or 6.3e3j",
+    )
+    add("--size", type=values.whole(1), metavar="N", help="the number of states")
+    add("--method", choices=("galerkin", "two-sided", "pade-type", "pade"), default="galerkin")
+    add = parser.add_argument
+    add("--solver", choices=("direct", "iterative"), default="direct", help="iterative is CG with multigrid")
+    add(
+        "--initial-state",
+        action="append",
+        metavar="FILE[:VARIABLE]",
+        help="x(0) to build in; repeated for x'(0) and so on",
+    )
+    add(
+        "--report",
+        type=Path,
+        metavar="FILE.json",
+        help="sizes, times, memory, shifts, deflations and versions",
+    )
+    add(
+        "--save-basis",
+        type=Path,
+        metavar="FILE.npy",
+        help="the basis, from which the field command rebuilds the full state",
+    )
+    add("--checkpoint", type=Path, metavar="DIR", help="save progress here, and resume from it")
+    add("--checkpoint-interval", type=values.wall_time, default=300.0, metavar="TIME", help="5m by default")
+    add(
+        "--time-limit",
+        type=values.wall_time,
+        metavar="TIME",
+        help="stop with a checkpoint after 90, 45m, 2h or 1:30:00",
+    )
+    add_plot(parser, "error and convergence")
+
+
+def catch_signals() -> None:
+    """From the very start, so that a warning of the time limit never kills the job."""
+    for number in (signal.SIGUSR1, signal.SIGTERM):
+        signal.signal(number, lambda caught, frame: _signals.append(caught))
+
+
+def run(arguments: Namespace, job: "Job") -> None:
+    from parkrylov.analysis.plots import plot_errors
+    from parkrylov.formats import reduced_file
+    from parkrylov.formats.save import save
+    from parkrylov.parallel.collectives import on_root
+    from parkrylov.parallel.ledger import recording
+    from parkrylov.parallel.memory import peak_bytes
+    from parkrylov.reduction.checkpoint import remove_checkpoint
+    from parkrylov.reduction.reduce import check_options, reduce
+
+    options = {
+        name: getattr(arguments, name) for name in ("band", "tol", "max_size", "verify", "size", "method", "solver")
+    }
+    check_options(shifts=arguments.shift, **options)
+    if arguments.plot and not arguments.band:
+        raise InputError("a model at given shifts has no error estimate to plot; use verify --band LO:HI --plot")
+    job.will_write(arguments.out, reduced_file.SUFFIXES)
+    job.will_write(arguments.report)
+    job.will_write(arguments.save_basis, (".npy",))
+    # Without --checkpoint one is written only on an interruption, and removed once it has served.
+    checkpoint, miss = arguments.checkpoint or Path(f"{arguments.out}.checkpoint"), None
+    with recording() as ledger:
+        system = job.model()
+        try:
+            model = reduce(
+                system,
+                shifts=arguments.shift,
+                initial_state=job.vectors(arguments.initial_state),
+                keep_basis=arguments.save_basis is not None,
+                checkpoint=checkpoint,
+                checkpoint_interval=arguments.checkpoint_interval if arguments.checkpoint else float("inf"),
+                time_limit=None if arguments.time_limit is None else arguments.time_limit - ledger.timings()["total"],
+                should_stop=lambda: bool(_signals),
+                comm=job.comm,
+                **options,
+            )
+        except ToleranceError as error:
+            model, miss = error.model, error
+        save(model, arguments.out, basis=arguments.save_basis, comm=job.comm)
+        if not arguments.checkpoint:
+            on_root(job.comm, lambda: remove_checkpoint(checkpoint))
+        report = model.report | {
+            "seconds": ledger.timings(),
+            "peak_memory_bytes": job.comm.allgather(peak_bytes()),
+        }
+    if not arguments.quiet:
+        job.console.summary(on_root(job.comm, lambda: _summary(model, report)))
+    job.console.summary(f"wrote {arguments.out}")
+    report["options"] = json.loads(json.dumps(vars(arguments), default=str))
+    job.write(arguments.report, _write_report, report)
+    job.write(
+        arguments.plot,
+        plot_errors,
+        model,
+        [(row["frequency"], row["error"]) for row in report.get("verification", [])],
+    )
+    if miss:
+        raise miss
+
+
+def _summary(model: Any, report: dict[str, Any]) -> str:
+    from parkrylov.cli.info import describe_reduced
+
+    lines = [describe_reduced(model)]
+    if checked := report.get("verification"):
+        lines.append(error_table([(row["frequency"], row["error"], row["estimated"]) for row in checked]))
+    work = f"{report['factorizations']} factorisation(s), {report['basis_size']} basis vectors"
+    cost = f"{report['seconds']['total']:.1f} s and {sum(report['peak_memory_bytes']) / 1e9:.2f} GB on {report['ranks']} rank(s)"
+    return "\n".join([*lines, f"work: {work}, {cost}"])
+
+
+def _write_report(path: Path, report: dict[str, Any]) -> None:
+    from parkrylov.parallel.files import atomic
+
+    with atomic(path) as draft:
+        draft.write_text(json.dumps(report, indent=1) + "\n")

@@ -1,0 +1,96 @@
+"""Compute the response in time.
+
+parkrylov simulate rom.npz --step --duration 20ms -o step.csv --plot step.png
+parkrylov simulate grid.sp -o waveforms.csv
+"""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from parkrylov.cli import values
+from parkrylov.cli.parser import add_model, add_output, add_plot
+from parkrylov.errors import InputError
+
+if TYPE_CHECKING:
+    from parkrylov.cli.job import Job
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_model(parser)
+    add_output(parser, "OUT", "the outputs, as .csv, .npz or .mat", required=False)
+    group = parser.add_argument_group("the input; by default a netlist's own sources, or none")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--step", action="store_const", const="step", dest="signal")
+    add("--impulse", action="store_const", const="impulse", dest="signal")
+    add("--sine", type=values.frequency, metavar="HZ")
+    add(
+        "--samples",
+        type=Path,
+        metavar="FILE.csv",
+        help="columns of time, and of one signal or one for each input",
+    )
+    add = parser.add_argument
+    add("--amplitudes", type=values.numbers, metavar="A1,A2,...", help="one for each input; all 1 by default")
+    add(
+        "--duration",
+        type=values.duration,
+        metavar="TIME",
+        help="as in 0.5 or 20ns; by default that of .tran or the samples",
+    )
+    add("--points", type=values.whole(2), metavar="N", help="times at which to report; 1001 by default")
+    add(
+        "--tol",
+        type=values.fraction,
+        default=1e-6,
+        metavar="T",
+        help="of the time steps, against the peak; 1e-6 by default",
+    )
+    add(
+        "--initial-state",
+        action="append",
+        metavar="FILE[:VARIABLE]",
+        help="a full model's x(0); repeated for x'(0) and so on",
+    )
+    add_plot(parser, "the outputs")
+
+
+def run(arguments: Namespace, job: "Job") -> None:
+    from parkrylov.analysis.plots import plot_time_response
+    from parkrylov.formats import tables
+
+    if not (arguments.out or arguments.plot):
+        raise InputError("name an output with -o, or a picture with --plot")
+    job.will_write(arguments.out, tables.SUFFIXES)
+    model = job.model()
+    response = _response(arguments, job, model)
+    job.console.summary(f"{len(response.t)} times; the steps' error is about {response.error_estimate:.0e} of the peak")
+    job.write(arguments.out, tables.write_time_response, model, response)
+    job.write(arguments.plot, plot_time_response, model, response)
+
+
+def _response(arguments: Namespace, job: "Job", model: Any) -> Any:
+    import numpy as np
+
+    from parkrylov.analysis.simulate import simulate
+    from parkrylov.formats.source import Source
+    from parkrylov.formats.tables import read_samples
+    from parkrylov.parallel.collectives import on_root
+    from parkrylov.systems.reduced import ReducedModel
+
+    signal, duration, state = arguments.signal, arguments.duration, job.vectors(arguments.initial_state)
+    if arguments.sine is not None:
+        signal = lambda t: np.sin(2 * np.pi * arguments.sine * t)  # noqa: E731
+    elif arguments.samples:
+        source = Source(arguments.samples, job.comm)
+        job.has_read([arguments.samples])
+        signal = on_root(job.comm, lambda: read_samples(source))
+        duration = duration or signal[0][-1]
+    if signal is None and not (model._description.transient or state) and getattr(model, "initial_state", None) is None:
+        raise InputError("nothing would move; give --step, --impulse, --sine or --samples")
+    options = {name: getattr(arguments, name) for name in ("points", "amplitudes", "tol")} | {"duration": duration}
+    if not isinstance(model, ReducedModel):
+        return simulate(model, signal, initial_state=state, **options)
+    if state:
+        raise InputError("a reduced model starts from the state that was given to reduce --initial-state")
+    return on_root(job.comm, lambda: simulate(model, signal, **options))

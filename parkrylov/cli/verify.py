@@ -1,0 +1,65 @@
+"""Check a reduced model by true solves where it is most in doubt.
+
+mpirun -n 2 parkrylov verify plate rom.npz --count 5
+"""
+
+import math
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from parkrylov.cli import values
+from parkrylov.cli.parser import add_model, add_plot
+from parkrylov.errors import InputError, ToleranceError
+
+if TYPE_CHECKING:
+    from parkrylov.cli.job import Job
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_model(parser)
+    parser.add_argument("rom", metavar="ROM", help="the reduced model")
+    parser.add_argument(
+        "--count",
+        type=values.whole(1),
+        default=5,
+        metavar="N",
+        help="frequencies, at a factorisation each; 5 by default",
+    )
+    parser.add_argument("--band", type=values.band, metavar="LO:HI", help="by default that of the reduced model")
+    parser.add_argument(
+        "--tol", type=values.fraction, metavar="T", help="exit 3 above this; by default the reduced model's"
+    )
+    add_plot(parser, "the errors against the tolerance")
+
+
+def run(arguments: Namespace, job: "Job") -> None:
+    from parkrylov.analysis.plots import plot_errors
+    from parkrylov.formats.recipe import Recipe
+    from parkrylov.reduction.verify import verify
+    from parkrylov.systems.reduced import ReducedModel
+
+    reduced = job.read(Recipe(arguments.rom)).model
+    if not isinstance(reduced, ReducedModel):
+        raise InputError(f"{arguments.rom}: this is no reduced model; the full one comes first")
+    checked = verify(job.model(), reduced, count=arguments.count, band=arguments.band)
+    job.console.result(error_table(zip(checked.frequencies, checked.errors, checked.estimated, strict=True)))
+    tol = arguments.tol or reduced.tolerance
+    job.write(
+        arguments.plot,
+        plot_errors,
+        replace(reduced, tolerance=tol),
+        list(zip(checked.frequencies, checked.errors, strict=True)),
+    )
+    if tol and checked.errors.max() > tol:
+        raise ToleranceError(f"the true error reaches {checked.errors.max():.1e}, above the tolerance of {tol:g}")
+
+
+def error_table(rows: Iterable[tuple[float, float, float | None]]) -> str:
+    lines = [f"{'frequency_hz':>14}{'true error':>12}{'estimated':>12}"]
+    for frequency, error, estimated in rows:
+        lines.append(
+            f"{frequency:14.7g}{error:12.1e}{'-' if estimated is None or math.isnan(estimated) else f'{estimated:.1e}':>12}"
+        )
+    return "\n".join(lines)

@@ -1,0 +1,31 @@
+"""What can go wrong. Each of these is raised on every rank of the communicator."""
+
+from typing import Any
+
+
+class Error(Exception):
+    """Base of the errors that parkrylov raises."""
+
+
+class InputError(Error, ValueError):
+    """A file, matrix or argument cannot be used; the message names the place and the cause."""
+
+
+class SolverError(Error, RuntimeError):
+    """A factorisation, solve or projection failed; the message says what to try."""
+
+
+class ToleranceError(Error):
+    """The tolerance is out of reach. `model` is the best reduced model that was found."""
+
+    def __init__(self, message: str, model: Any = None) -> None:
+        super().__init__(message)
+        self.model = model
+
+
+class Interrupted(Error):
+    """The run stopped early, on request or at its time limit."""
+
+
+class ModelWarning(UserWarning):
+    """A result is delivered, but it may not be what the caller expects."""

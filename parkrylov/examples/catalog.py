@@ -1,0 +1,36 @@
+"""The examples by name."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from parkrylov.errors import InputError
+from parkrylov.examples.cavity import cavity
+from parkrylov.examples.network import network
+from parkrylov.examples.structure import Plate
+from parkrylov.systems.given import communicator
+from parkrylov.systems.system import System
+
+
+class Example(NamedTuple):
+    make: Callable[[int, MPI.Comm], System]
+    band: str  # one that shows its resonances
+
+
+EXAMPLES = {
+    "structure": Example(lambda size, comm: Plate.of_size(size).system(comm), "10:10kHz"),
+    "cavity": Example(cavity, "1GHz:16GHz"),
+    "rcl": Example(network, "1MHz:2GHz"),
+    "viscoelastic": Example(lambda size, comm: Plate.of_size(size).system(comm, (3e3, 3e4)), "10:5kHz"),
+}
+
+
+def example(name: str, size: int = 10_000, *, comm: Any = None) -> System:
+    """A generated model of about `size` unknowns: "structure", "cavity", "rcl" or "viscoelastic". Collective."""
+    if name not in EXAMPLES:
+        raise InputError(f"there is no example {name!r}; choose from {', '.join(EXAMPLES)}")
+    if not isinstance(size, int | np.integer) or size < 1:
+        raise InputError(f"the size of an example is a whole number from 1, not {size!r}")
+    return EXAMPLES[name].make(int(size), communicator(comm))

@@ -1,0 +1,136 @@
+"""Models as objects of pyMOR, python-control, SciPy and scikit-rf. Each library is imported when first needed."""
+
+import io
+import os
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from parkrylov.analysis.realization import Realization, descriptor, explicit
+from parkrylov.errors import InputError
+from parkrylov.extras import require
+from parkrylov.systems.build import second_order, state_space
+from parkrylov.systems.frequencies import checked_frequencies
+from parkrylov.systems.reduced import Model, ReducedModel, checked_model
+from parkrylov.systems.system import System
+
+IMMITTANCES = ("impedance", "admittance")
+
+
+def reduced_only(model: Any) -> ReducedModel:
+    if not isinstance(model, ReducedModel):
+        raise InputError("only a reduced model can be exported; reduce this one first")
+    return model
+
+
+def real_only(model: Any, purpose: str) -> ReducedModel:
+    if not reduced_only(model).is_real:
+        raise InputError(f"{purpose} needs a real model, and this one is complex")
+    return model
+
+
+def _pymor(module: str) -> ModuleType:
+    if "pymor" in sys.modules:
+        return require(module, "this")
+    before = os.environ.get("PYMOR_DEFAULTS")
+    users = [before] if before not in (None, "", "NONE") else []
+    os.environ["PYMOR_DEFAULTS"] = ":".join([*map(str, users), str(Path(__file__).with_name("pymor_defaults.py"))])
+    try:
+        with redirect_stdout(io.StringIO()):
+            return require(module, "exchanging models with pyMOR")
+    finally:
+        del os.environ["PYMOR_DEFAULTS"]
+        os.environ.update({} if before is None else {"PYMOR_DEFAULTS": before})
+
+
+def to_pymor(model: ReducedModel) -> Any:
+    """A SecondOrderModel for order 2, and else an LTIModel with E."""
+    model, models = reduced_only(model), _pymor("pymor.models.iosys")
+    if model.order == 2:
+        outputs = model.L.get(0, np.zeros((len(model.D), model.size)))
+        return models.SecondOrderModel.from_matrices(
+            *(model.P[k] for k in (2, 1, 0)), model.B, outputs, model.L.get(1), model.D
+        )
+    form = descriptor(model)
+    return models.LTIModel.from_matrices(form.A, form.B, form.C, form.D, form.E)
+
+
+def from_pymor(model: Any, *, comm: Any = None) -> System:
+    """A system from pyMOR's LTIModel or SecondOrderModel, which every rank has. Collective."""
+    models, convert = _pymor("pymor.models.iosys"), _pymor("pymor.algorithms.to_matrix").to_matrix
+    if not isinstance(model, models.LTIModel | models.SecondOrderModel) or model.parametric or model.sampling_time:
+        raise InputError("expected pyMOR's LTIModel or SecondOrderModel, in continuous time and without parameters")
+    if isinstance(model, models.LTIModel):
+        return state_space(**{name: convert(getattr(model, name)) for name in "ABCDE"}, comm=comm)
+    matrices = {name: convert(getattr(model, name)) for name in ("M", "K", "B", "Cp", "Cv", "D")}
+    return second_order(**matrices, damping=convert(model.E), comm=comm)
+
+
+def _proper(model: ReducedModel, library: str) -> Realization:
+    form = explicit(model)
+    if form is None:
+        raise InputError(
+            f"{library} has no descriptor systems, and this model has no accurate form without E; use to_pymor"
+        )
+    return form
+
+
+def to_control(model: ReducedModel) -> Any:
+    """python-control's StateSpace."""
+    form = _proper(real_only(model, "python-control"), "python-control")
+    return require("control", "to_control").ss(form.A, form.B, form.C, form.D)
+
+
+def to_scipy(model: ReducedModel) -> Any:
+    """scipy.signal's StateSpace."""
+    form = _proper(reduced_only(model), "SciPy")
+    return require("scipy.signal", "to_scipy").StateSpace(form.A, form.B, form.C, form.D)
+
+
+def checked_network(model: Model, immittance: str | None, z0: Any) -> tuple[str, np.ndarray]:
+    """What H is, and the reference impedance of each port."""
+    outputs, inputs = model.D.shape
+    if outputs != inputs:
+        raise InputError(f"a network has as many outputs as inputs, and this model has {outputs} and {inputs}")
+    known = model._description.immittance
+    if (immittance or known) not in IMMITTANCES:
+        raise InputError(
+            "the model does not say whether H is an impedance (currents in, voltages out) or an admittance; "
+            "say which with --immittance"
+        )
+    if known and immittance not in (None, known):
+        raise InputError(f"this model's H is an {known}, not an {immittance}")
+    references = np.atleast_1d(z0)
+    if (
+        references.dtype.kind not in "iuf"
+        or references.shape not in ((1,), (inputs,))
+        or not (np.isfinite(references) & (references > 0)).all()
+    ):
+        raise InputError(f"the reference impedance is one positive real number, or {inputs} of them")
+    return str(immittance or known), np.broadcast_to(references, inputs).astype(float)
+
+
+def network(model: Model, frequencies: np.ndarray, H: np.ndarray, immittance: str | None, z0: Any) -> Any:
+    immittance, references = checked_network(model, immittance, z0)
+    skrf, roots, identity = require("skrf", "a network"), np.sqrt(references), np.eye(len(references))
+    # Straight to S, because Z or Y may have no inverse.
+    sign, normalized = (
+        (1, H / roots / roots[:, None]) if immittance == "impedance" else (-1, H * roots * roots[:, None])
+    )
+    S = sign * np.linalg.solve(normalized + identity, normalized - identity)
+    result = skrf.Network(
+        frequency=skrf.Frequency.from_f(frequencies, unit="Hz"), s=S, z0=np.tile(references, (len(H), 1))
+    )
+    result.port_names = list(model.input_names)
+    return result
+
+
+def to_skrf(model: Model, frequencies: Any, *, immittance: str | None = None, z0: Any = 50.0) -> Any:
+    """scikit-rf's Network. `immittance` says whether H is an "impedance" or an "admittance", if the model does not."""
+    checked_network(checked_model(model), immittance, z0)
+    frequencies = checked_frequencies(frequencies)
+    return network(model, frequencies, model.sweep(frequencies), immittance, z0)

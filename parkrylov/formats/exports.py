@@ -1,0 +1,84 @@
+"""A reduced model for other programs: state space for MATLAB, and its matrices as Matrix Market or DMIG."""
+
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+from mpi4py import MPI
+
+from parkrylov.analysis.realization import descriptor, explicit
+from parkrylov.errors import InputError, ModelWarning
+from parkrylov.formats.reduced_file import write_arrays
+from parkrylov.formats.save import atomic_folder
+from parkrylov.formats.tables import one_line
+from parkrylov.parallel.files import atomic
+from parkrylov.systems.reduced import ReducedModel
+
+_SECOND_ORDER_NAMES = {"P2": "M", "P1": "damping", "P0": "K", "L0": "Cp", "L1": "Cv", "D": "feedthrough"}
+_SYMMETRIC, _SQUARE, _RECTANGULAR = 6, 1, 9
+
+
+def write_state_space(path: Path, model: ReducedModel) -> None:
+    form = explicit(model) or descriptor(model)
+    note = "sys = ss(A, B, C, D)"
+    if form.E is not None:
+        note = "sys = dss(A, B, C, D, E)"
+        message = f"the model is improper or needs its E for accuracy, so {path} holds a descriptor form: {note}"
+        warnings.warn(message, ModelWarning, stacklevel=2)
+    names = {"input_names": model.input_names, "output_names": model.output_names}
+    arrays = {name: matrix for name, matrix in vars(form).items() if matrix is not None} | {"note": note}
+    write_arrays(
+        path,
+        arrays
+        | {key: np.array(value, object if path.suffix.lower() == ".mat" else str) for key, value in names.items()},
+    )
+
+
+def write_matrix_market(folder: Path, model: ReducedModel) -> None:
+    with atomic_folder(folder, MPI.COMM_SELF) as draft:
+        for name, matrix in model.matrices().items():
+            name = _SECOND_ORDER_NAMES.get(name, name) if model.order == 2 else name
+            # Through a file of ours, because SciPy's own writing does not report a full disk.
+            with (draft / f"{name}.mtx").open("wb") as file:
+                scipy.io.mmwrite(file, matrix, precision=17, symmetry="general")
+
+
+def write_dmig(path: Path, model: ReducedModel, first_point: int) -> None:
+    """KAAX, BAAX and MAAX on scalar points, with B as PAX, and the transposed output matrices as CPAX and CVAX."""
+    if model.order != 2 or model.D.any():
+        raise InputError("DMIG holds a second-order model without feedthrough, and this is none")
+    last = first_point + model.size - 1
+    if not 0 < first_point <= last < 10**8:
+        raise InputError("scalar points are numbered from 1 to 99999999")
+    lines = ["$ A reduced model written by parkrylov. Select it with K2GG=KAAX, B2GG=BAAX and M2GG=MAAX."]
+    lines += [f"$ column {k} of PAX: {one_line(name)}"[:72] for k, name in enumerate(model.input_names, 1)]
+    lines += [f"$ column {k} of CPAX, CVAX: {one_line(name)}"[:72] for k, name in enumerate(model.output_names, 1)]
+    lines.append(f"SPOINT  {first_point:8d}" + (f"    THRU{last:8d}" if last > first_point else ""))
+    for name, k in (("KAAX", 0), ("BAAX", 1), ("MAAX", 2)):
+        form = _SYMMETRIC if np.array_equal(model.P[k], model.P[k].T) else _SQUARE
+        lines += _dmig(name, model.P[k], form, first_point)
+    for name, matrix in {"PAX": model.B, **{("CPAX", "CVAX")[j]: Lj.T for j, Lj in model.L.items()}}.items():
+        lines += _dmig(name, matrix, _RECTANGULAR, first_point)
+    with atomic(path) as draft:
+        draft.write_text("\n".join(lines) + "\n", encoding="ascii", errors="replace")
+
+
+def _dmig(name: str, matrix: np.ndarray, form: int, first_point: int) -> Iterator[str]:
+    is_complex = np.iscomplexobj(matrix)
+    columns = f"{matrix.shape[1]:24d}" if form == _RECTANGULAR else ""
+    yield f"DMIG    {name:8}{0:8d}{form:8d}{4 if is_complex else 2:8d}{0:8d}{columns}"
+    for j, column in enumerate(matrix.T):
+        yield f"DMIG*   {name:16}{j + (1 if form == _RECTANGULAR else first_point):16d}{0:16d}"
+        for i in range(j if form == _SYMMETRIC else 0, len(column)):
+            yield f"*       {first_point + i:16d}{0:16d}{_field(column[i].real)}{_field(column[i].imag) if is_complex else ''}"
+
+
+def _field(value: float) -> str:
+    """As many digits as 16 columns hold."""
+    for digits in range(12, 0, -1):
+        mantissa, exponent = f"{value:.{digits}e}".split("e")
+        if len(text := f"{mantissa}D{int(exponent)}") <= 16:
+            break
+    return text.rjust(16)

@@ -1,0 +1,117 @@
+"""What every reader returns: matrices with their place, labels and a way to distribute them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+
+from parkrylov.errors import InputError
+from parkrylov.formats.source import Source
+from parkrylov.parallel.collectives import agreed, anywhere, largest, on_root
+from parkrylov.parallel.layout import Layout
+from parkrylov.parallel.memory import available_here
+from parkrylov.parallel.rows import Rows, linear_combination
+
+MAIN = ""  # the name of the matrix in a file that does not name it
+
+
+@dataclass(frozen=True)
+class Found:
+    place: str
+    format: str
+    shape: tuple[int, int]
+    read: Callable[[], Rows]  # collective
+    row_labels: np.ndarray | None = None
+    column_labels: np.ndarray | None = None
+    has_header: bool = True  # without one, the shape is that of the largest indices, and symmetry is unstated
+
+    @property
+    def is_square(self) -> bool:
+        return self.shape[0] == self.shape[1]
+
+
+Contents = dict[str, Found | str]
+
+
+def check_shape(place: object, shape: tuple[int, int], ranks: int) -> None:
+    """Refuse a size whose row pointers alone would not fit."""
+    if min(shape) < 0 or 64 * max(shape) / ranks > available_here():
+        raise InputError(f"{place}: a matrix of {shape[0]} x {shape[1]} is impossible, or too large for this memory")
+
+
+def scatter(comm: MPI.Comm, matrix: Any) -> Rows:
+    """Distribute a matrix that rank 0 holds. Collective."""
+    with agreed(comm):
+        whole = None
+        if comm.rank == 0:
+            whole = sp.csr_matrix(matrix.astype(complex if np.iscomplexobj(matrix) else float, copy=False))
+            whole.sum_duplicates()
+    shape, dtype = comm.bcast(None if whole is None else (whole.shape, whole.dtype))
+    on_root_only = Layout(comm, np.array([0] + [shape[0]] * comm.size))
+    local = sp.csr_matrix((0, shape[1]), dtype=dtype) if whole is None else whole
+    return Rows(on_root_only, local).moved_to(Layout.even(comm, shape[0]))
+
+
+def from_root(source: Source, format_name: str, parse: Callable[[], Mapping[str, Any]]) -> Contents:
+    """Parse a file on rank 0. Its values are text, matrices, or (matrix, row labels, column labels). Collective."""
+    held: dict[str, Any] = {}
+
+    def describe() -> dict[str, Any]:
+        described: dict[str, Any] = {}
+        for name, value in parse().items():
+            matrix, *labels = value if isinstance(value, tuple) else (value,)
+            if isinstance(matrix, str):
+                described[name] = matrix
+            elif matrix.dtype.kind in "biufc" and matrix.ndim <= 2:
+                held[name] = matrix if matrix.ndim == 2 else matrix.reshape(-1, 1)
+                check_shape(source, held[name].shape, 1)
+                described[name] = tuple(map(int, held[name].shape)), labels
+        return described
+
+    contents: Contents = {}
+    for name, value in on_root(source.comm, describe).items():
+        if isinstance(value, str):
+            contents[name] = value
+        else:
+            read = partial(scatter, source.comm, held.get(name))
+            contents[name] = Found(f"{source}:{name}" if name else str(source), format_name, value[0], read, *value[1])
+    return contents
+
+
+def triangles(rows: Rows) -> tuple[bool, bool]:
+    """Whether there are nonzeros below the diagonal, and above it. Collective."""
+    i, j, values = rows.entries()
+    is_nonzero = values != 0
+    comm = rows.layout.comm
+    return anywhere(comm, (is_nonzero & (i > j)).any()), anywhere(comm, (is_nonzero & (i < j)).any())
+
+
+def mirrored(place: object, rows: Rows, symmetry: str = "symmetric") -> Rows:
+    """The whole of a symmetric, skew-symmetric or hermitian matrix, of which one or both triangles are stored."""
+    layout, comm = rows.layout, rows.layout.comm
+    if rows.shape[0] != rows.shape[1]:
+        raise InputError(f"{place}: a matrix of {rows.shape[0]} x {rows.shape[1]} cannot be {symmetry}")
+    if symmetry == "skew-symmetric" and anywhere(comm, rows.diagonal().any()):
+        raise InputError(f"{place}: it is marked skew-symmetric, but its diagonal is not zero")
+    i, j, values = rows.entries()
+    off = i != j
+    images = {"symmetric": np.asarray, "skew-symmetric": np.negative, "hermitian": np.conj}[symmetry](values[off])
+    mirror = Rows.from_entries(layout, layout.size, j[off], i[off], images)
+    del i, j, images
+    if all(triangles(rows)) and anywhere(comm, (rows.local != 0).multiply(mirror.local != 0).nnz):
+        stored = rows.with_values(values * off).local
+        gaps = (abs(stored - mirror.local) - 1e-9 * abs(stored)).tocoo()
+        at = np.flatnonzero(gaps.data > 1e-14 * largest(comm, stored.data))
+        with agreed(comm):
+            if len(at):
+                row, column = gaps.row[at[0]] + layout.start + 1, gaps.col[at[0]] + 1
+                raise InputError(
+                    f"{place}: it is marked {symmetry} and holds both triangles, but entries "
+                    f"({row}, {column}) and ({column}, {row}) disagree"
+                )
+        return rows
+    return linear_combination([(1, rows), (1, mirror)])

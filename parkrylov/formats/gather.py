@@ -1,0 +1,145 @@
+"""Finding the named matrices of a recipe: in one file, in a folder, or one by one."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from parkrylov.errors import InputError
+from parkrylov.formats.found import MAIN, Contents, Found
+from parkrylov.formats.labels import read_dof_map
+from parkrylov.formats.matrices import holds_matrices, read_matrices
+from parkrylov.formats.naming import NAMES, is_name, names_of_files, names_of_variables
+from parkrylov.formats.recipe import IDENTITY, Recipe, suggestion
+from parkrylov.formats.source import Source
+from parkrylov.parallel.collectives import on_root
+from parkrylov.parallel.files import PathLike, named_errors
+
+
+class Gatherer:
+    """Opens each file once, and remembers which it opened. Every method is collective."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.comm = comm
+        self.files: list[Path] = []
+        self.notes: list[str] = []
+        self.form: str | None = None
+        self._sources: dict[Path, Source] = {}
+        self._contents: dict[Path, Contents] = {}
+
+    def source(self, path: PathLike) -> Source:
+        key = Path(path).absolute()
+        if key not in self._sources:
+            self._sources[key] = Source(path, self.comm)
+            self.files.append(Path(path))
+        return self._sources[key]
+
+    def contents(self, path: PathLike) -> Contents:
+        key = Path(path).absolute()
+        if key not in self._contents:
+            self._contents[key] = read_matrices(self.source(path))
+        return self._contents[key]
+
+    def named(self, recipe: Recipe) -> dict[str, Found]:
+        """Those of the recipe's model, under those that it names outright."""
+        for name in recipe.matrices:
+            if not is_name(name):
+                raise InputError(f"{name!r} is not the name of a matrix{suggestion(name, NAMES)}")
+        stated = {name: self.one(place) for name, place in recipe.matrices.items() if place != IDENTITY}
+        found: dict[str, Found] = {}
+        if recipe.model is not None:
+            path = Path(recipe.model)
+            found = self._in_folder(path, stated) if on_root(self.comm, path.is_dir) else self._in_file(path, stated)
+        # A matrix that is named outright gives up the role that its own name would give it.
+        taken = [matrix.read for matrix in stated.values()]
+        return {name: matrix for name, matrix in found.items() if matrix.read not in taken} | stated
+
+    def one(self, place: str) -> Found:
+        """The matrix at FILE[:VARIABLE]."""
+        file, variable = place, None
+        if ":" in place and not on_root(self.comm, Path(place).exists):
+            file, _, variable = place.rpartition(":")
+        matrices = {name: value for name, value in self.contents(file).items() if isinstance(value, Found)}
+        if variable is None:
+            choices = [MAIN] if MAIN in matrices else list(matrices)
+        else:
+            choices = [name for name in matrices if name == variable]
+            choices = choices or [
+                name for name in matrices if variable.lower() in (name.lower(), name.lower().split(".")[-1])
+            ]
+        if len(choices) != 1:
+            held = ", ".join(name for name in matrices if name) or ("one unnamed matrix" if matrices else "no matrix")
+            wanted = f"name one as {file}:VARIABLE" if variable is None else f"there is no {variable!r}"
+            raise InputError(f"{file}: it holds {held}; {wanted}")
+        return self._labelled(Path(file), matrices[choices[0]])
+
+    def _labelled(self, path: Path, matrix: Found) -> Found:
+        """With the labels that ANSYS or CalculiX wrote beside it."""
+        stem = path.name.removesuffix(".gz").removesuffix(".bz2").rpartition(".")[0]
+        beside = [path.with_name(stem + suffix) for suffix in (".mapping", ".dof")]
+        maps = on_root(self.comm, lambda: [candidate for candidate in beside if candidate.is_file()])
+        if not maps or matrix.row_labels is not None or (matrix.has_header and not matrix.is_square):
+            return matrix
+        source = self.source(maps[0])
+        labels = on_root(self.comm, lambda: read_dof_map(source, matrix.shape[0] if matrix.has_header else None))
+        if max(matrix.shape) > len(labels):
+            raise InputError(f"{source}: it lists {len(labels)} unknowns, but {path} has {max(matrix.shape)} rows")
+        return replace(matrix, row_labels=labels, column_labels=labels)
+
+    def _in_file(self, path: Path, stated: Mapping[str, Found]) -> dict[str, Found]:
+        contents = self.contents(path)
+        matrices = {name: value for name, value in contents.items() if isinstance(value, Found) and min(value.shape)}
+        forms = [value for name, value in contents.items() if name.rpartition(".")[2] == "form"]
+        self.form = forms[0].strip() if forms and isinstance(forms[0], str) else None
+        claims = names_of_variables(matrices, any("Nastran" in matrix.format for matrix in matrices.values()))
+        if "L" in matrices and "P0" in claims and not any(name[0] == "L" for name in claims):
+            claims["L0"] = ["L"]
+        if not claims and not stated:
+            held = ", ".join(name for name in matrices if name) or "one matrix at most"
+            raise InputError(f"{path}: it holds {held}; say which matrix is which with --matrix NAME=FILE[:VARIABLE]")
+        self._note_unused(
+            [name for name in matrices if name], claims, [m.place.rpartition(":")[2] for m in stated.values()]
+        )
+        return {name: matrices[variable] for name, variable in _unique(path, claims, stated).items()}
+
+    def _in_folder(self, folder: Path, stated: Mapping[str, Found]) -> dict[str, Found]:
+        paths = on_root(self.comm, lambda: files_in(folder))
+        claims = names_of_files(paths)
+        if not claims:
+            holders = [
+                path
+                for path in paths
+                if on_root(self.comm, path.stat).st_size and holds_matrices(Source(path, self.comm))
+            ]
+            if len(holders) == 1:
+                return self._in_file(holders[0], stated)
+        for path in paths:
+            if path.stem.lower() == "form" or path.suffix == ".form":
+                source = self.source(path)
+                self.form = on_root(self.comm, source.text).strip()
+        found = {name: self.one(str(path)) for name, path in _unique(folder, claims, stated).items()}
+        self._note_unused(
+            [path.name for path in paths if path.suffix != ".info"], {}, [path.name for path in self.files]
+        )
+        return found
+
+    def _note_unused(self, present: list[str], claims: Mapping[str, list[str]], used: list[str]) -> None:
+        unused = [name for name in present if name not in used and not any(name in names for names in claims.values())]
+        if unused:
+            self.notes.append(f"not used: {', '.join(unused[:8])}{' ...' * (len(unused) > 8)}")
+
+
+def files_in(folder: Path) -> list[Path]:
+    with named_errors(folder, "read"):
+        return sorted(path for path in folder.iterdir() if path.is_file() and not path.name.startswith("."))
+
+
+def _unique(place: Path, claims: Mapping[str, list[Any]], stated: Mapping[str, Found]) -> dict[str, Any]:
+    for name, claimants in claims.items():
+        if len(claimants) > 1 and name not in stated:
+            raise InputError(
+                f"{place}: both {claimants[0]} and {claimants[1]} could be {name}; choose with --matrix {name}=..."
+            )
+    return {name: claimants[0] for name, claimants in claims.items() if name not in stated}

@@ -1,0 +1,115 @@
+"""One loader for every kind of model."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from parkrylov.errors import InputError
+from parkrylov.formats.basis_file import read_basis
+from parkrylov.formats.found import Found
+from parkrylov.formats.gather import Gatherer
+from parkrylov.formats.matrices import holds_matrices
+from parkrylov.formats.matrix_model import system_from_matrices
+from parkrylov.formats.recipe import MANIFEST_NAME, Recipe, is_manifest, read_manifest
+from parkrylov.formats.reduced_file import is_reduced, read_reduced
+from parkrylov.formats.spice.circuit import system_from_netlist
+from parkrylov.parallel.collectives import on_root
+from parkrylov.parallel.files import PathLike, named_errors
+from parkrylov.parallel.ledger import phase
+from parkrylov.parallel.runtime import one_blas_thread
+from parkrylov.systems.description import Description
+from parkrylov.systems.given import communicator
+from parkrylov.systems.reduced import Model, ReducedModel
+
+
+@dataclass(frozen=True)
+class Loaded:
+    model: Model
+    files: list[Path]
+    roles: dict[str, Found] = field(default_factory=dict)
+
+
+def load(
+    path: PathLike | None = None,
+    *,
+    matrices: Mapping[str, PathLike] | None = None,
+    inputs: Sequence[str | int] = (),
+    outputs: Sequence[str | int] = (),
+    dof_map: PathLike | None = None,
+    rayleigh: tuple[float, float] | None = None,
+    loss_factor: float | None = None,
+    form: str | None = None,
+    subcircuit: str | None = None,
+    basis: PathLike | None = None,
+    comm: Any = None,
+) -> Model:
+    """A System or a ReducedModel from a .mat or .npz file, a folder, a manifest or a netlist. Collective.
+
+    `matrices` maps names to "FILE" or "FILE:VARIABLE", in place of the path or on top of it. A port is a row
+    counted from 1, "NODE:DOF", or a netlist's node, "NODE,NODE" or source. `basis` is the file that a
+    reduced model's basis was saved in.
+    """
+    if isinstance(inputs, str | int) or isinstance(outputs, str | int):
+        raise InputError("inputs and outputs are lists, even of one port")
+    recipe = Recipe(
+        None if path is None else os.fspath(path),
+        {name: os.fspath(place) for name, place in (matrices or {}).items()},
+        tuple(map(str, inputs)),
+        tuple(map(str, outputs)),
+        None if dof_map is None else os.fspath(dof_map),
+        None if rayleigh is None else tuple(rayleigh),
+        loss_factor,
+        form,
+        subcircuit,
+    )
+    return follow(recipe, communicator(comm), basis).model
+
+
+@phase("read")
+def follow(recipe: Recipe, comm: Any, basis: PathLike | None = None) -> Loaded:
+    if recipe.model is None and not recipe.matrices:
+        raise InputError("name a model, or its matrices with --matrix NAME=FILE")
+    gatherer = Gatherer(comm)
+    with one_blas_thread(), named_errors(recipe.model or "the matrices", "read"):
+        loaded = _read(gatherer, *_with_manifest(gatherer, recipe))
+    if basis is None:
+        return loaded
+    if not isinstance(loaded.model, ReducedModel):
+        raise InputError(f"{recipe.model}: a basis belongs to a reduced model, and this is a full one")
+    model = replace(loaded.model, _basis=read_basis(Path(basis), loaded.model, comm))
+    return Loaded(model, [*loaded.files, Path(basis)])
+
+
+def _with_manifest(gatherer: Gatherer, recipe: Recipe) -> tuple[Recipe, Description]:
+    if recipe.model is None:
+        return recipe, Description()
+    path = Path(recipe.model)
+    if on_root(gatherer.comm, path.is_dir):
+        path /= MANIFEST_NAME
+        if not on_root(gatherer.comm, path.is_file):
+            return recipe, Description()
+    source = gatherer.source(path)
+    if not is_manifest(source):
+        return recipe, Description()
+    base, description = on_root(gatherer.comm, lambda: read_manifest(source))
+    if base.model is None and not (base.matrices or recipe.matrices):
+        raise InputError(f"{source}: it names no model and has no [matrices] table")
+    return recipe.over(base), description
+
+
+def _read(gatherer: Gatherer, recipe: Recipe, description: Description) -> Loaded:
+    if recipe.model is not None and not on_root(gatherer.comm, Path(recipe.model).is_dir):
+        source = gatherer.source(recipe.model)
+        if source.is_text and not holds_matrices(source):
+            system, included = system_from_netlist(source, recipe)
+            return Loaded(system, gatherer.files + included)
+        if is_reduced(gatherer.contents(recipe.model)):
+            if recipe != Recipe(recipe.model):
+                raise InputError(f"{recipe.model}: a reduced model's matrices and ports cannot be changed; reduce anew")
+            return Loaded(read_reduced(recipe.model, gatherer.contents(recipe.model)), gatherer.files)
+    if recipe.subcircuit is not None:
+        raise InputError("a subcircuit can be named only for a netlist")
+    system, roles = system_from_matrices(gatherer, recipe, description)
+    return Loaded(system, gatherer.files, roles)

@@ -1,0 +1,142 @@
+"""A system from the matrix files of a recipe."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from parkrylov.errors import InputError
+from parkrylov.formats import alignment
+from parkrylov.formats.found import Found
+from parkrylov.formats.gather import Gatherer
+from parkrylov.formats.labels import parse_label, read_dof_map
+from parkrylov.formats.naming import assign_roles
+from parkrylov.formats.recipe import IDENTITY, Recipe
+from parkrylov.parallel.collectives import agreed, on_root
+from parkrylov.parallel.layout import Layout
+from parkrylov.parallel.rows import Rows, linear_combination
+from parkrylov.systems.build import assemble
+from parkrylov.systems.description import Description
+from parkrylov.systems.given import Deferred, Given
+from parkrylov.systems.system import System
+
+
+def _is_square_role(role: str) -> bool:
+    return role[0] in "AP" or role == "structural_damping"
+
+
+def system_from_matrices(
+    gatherer: Gatherer, recipe: Recipe, description: Description
+) -> tuple[System, dict[str, Found]]:
+    """The system, and the matrix that took each role in it. Collective."""
+    comm, found = gatherer.comm, gatherer.named(recipe)
+    for name in (name for name, place in recipe.matrices.items() if place == IDENTITY):
+        found[name] = _identity(gatherer, max((max(matrix.shape) for matrix in found.values()), default=1))
+    names, order = assign_roles(recipe.model or "the matrices", found, recipe.matrices)
+    roles = {role: found[names[role]] for role in sorted(names)}
+    is_structure = names.get("P0") == "K"
+    size, labels = alignment.common_numbering([matrix for role, matrix in roles.items() if _is_square_role(role)])
+    if recipe.dof_map and labels is None:
+        source = gatherer.source(recipe.dof_map)
+        labels = on_root(comm, lambda: read_dof_map(source, size))
+    for role, matrix in roles.items():
+        if _is_square_role(role) or role[0] in "BL":
+            matrix = alignment.aligned(matrix, size, labels, is_square=_is_square_role(role), is_output=role[0] == "L")
+        if (_is_square_role(role) or role == "G") and matrix.is_square:
+            matrix = alignment.completed(matrix, is_structure, is_damping=role == "P1")
+        roles[role] = matrix
+    given = {role: Given(f"{names[role]} ({m.place})", Deferred(m.shape, m.read), comm) for role, m in roles.items()}
+    layout, notes = Layout.even(comm, size), list(gatherer.notes)
+    notes += [f"not used: {name}" for name in sorted(found.keys() - set(names.values()))]
+    fits = all(matrix.shape == (size, size) for role, matrix in roles.items() if _is_square_role(role))
+    if "structural_damping" in given:
+        _add_structural_damping(given, layout)
+    is_held = np.zeros(layout.local_size, bool)
+    if is_structure and fits and not roles["P0"].has_header:
+        is_held = _release_constraints(given, layout)
+        if held := comm.allreduce(int(is_held.sum())):
+            notes.append(f"{held} unknowns are constrained (1e36) or absent, and stay at zero")
+    description = _add_ports(given, recipe, layout, labels, is_held, description)
+    form = recipe.form or (gatherer.form if "G" in given else None)
+    options = {"rayleigh": recipe.rayleigh, "loss_factor": recipe.loss_factor or 0.0}
+    system = assemble(given, order=order, form=form, description=description.noting(*notes), **options)  # type: ignore[arg-type]
+    return system, {role: replace(matrix, read=_read_already) for role, matrix in roles.items()}
+
+
+def _read_already() -> Rows:
+    raise AssertionError("the matrix is now part of a system")
+
+
+def _identity(gatherer: Gatherer, size: int) -> Found:
+    layout = Layout.even(gatherer.comm, size)
+    return Found(
+        "the identity",
+        "identity",
+        (size, size),
+        lambda: Rows.diagonal_matrix(layout, np.ones(layout.local_size)),
+    )
+
+
+def _add_structural_damping(given: dict[str, Given], layout: Layout) -> None:
+    stiffness, losses = given["P0"], given.pop("structural_damping")
+    if losses.shape != stiffness.shape or stiffness.shape != (layout.size,) * 2:
+        raise InputError(f"{losses.shape_text()}, but {stiffness.shape_text()}")
+    combined = linear_combination([(1, stiffness.rows(layout)), (1j, losses.rows(layout))])
+    given["P0"] = Given(stiffness.name, combined, layout.comm)
+
+
+def _release_constraints(given: dict[str, Given], layout: Layout) -> np.ndarray:
+    square = {role: matrix.rows(layout) for role, matrix in given.items() if _is_square_role(role)}
+    is_held = alignment.without_constraints(square)
+    for role, matrix in given.items():
+        if role in square:
+            given[role] = Given(matrix.name, square[role], layout.comm)
+        elif role[0] in "BL":
+            rows = alignment.without_rows(matrix.tall(layout, is_output=role != "B"), is_held)
+            given[role] = Given(matrix.name, rows if role == "B" else rows.adjoint(), layout.comm)
+    return is_held
+
+
+def _add_ports(
+    given: dict[str, Given],
+    recipe: Recipe,
+    layout: Layout,
+    labels: np.ndarray | None,
+    is_held: np.ndarray,
+    description: Description,
+) -> Description:
+    """Named ports take the place of the model's own."""
+    for role, side, ports in (("B", "input", recipe.inputs), ("L0", "output", recipe.outputs)):
+        if not ports:
+            continue
+        rows = np.array([_row(f"{side} {port!r}", port, layout.size, labels) for port in ports])
+        with agreed(layout.comm):
+            for port, row in zip(ports, rows - layout.start, strict=True):
+                if 0 <= row < layout.local_size and is_held[row]:
+                    raise InputError(f"{side} {port!r}: that unknown is constrained")
+        for replaced in [key for key in given if key[0] == role[0]]:
+            del given[replaced]
+        if "D" in given and given.pop("D").rows().count_nonzero():
+            raise InputError(
+                f"{side}s cannot be named for a model with a feedthrough D, which belongs to its own ports"
+            )
+        columns = sp.csr_matrix((np.ones(len(rows)), (rows, np.arange(len(rows)))), (layout.size, len(rows)))
+        given[role] = Given(f"the {side}s", columns if role == "B" else columns.T, layout.comm)
+        description = replace(description, immittance=None, transient=None, **{f"{side}_names": ports})  # type: ignore[arg-type]
+    return description
+
+
+def _row(place: str, port: str, size: int, labels: np.ndarray | None) -> int:
+    if port.isascii() and port.strip().isdigit():
+        if not 1 <= int(port[:20]) <= size:
+            raise InputError(f"{place}: rows are counted from 1 to {size}")
+        return int(port) - 1
+    label = parse_label(port)
+    if label is None:
+        raise InputError(f"{place}: expected a row counted from 1, or NODE:DOF")
+    if labels is None:
+        raise InputError(f"{place}: the matrices have no node labels; give --dof-map, or a row number")
+    row = int(alignment.positions(labels, np.array([label]))[0])
+    if row < 0:
+        raise InputError(f"{place}: the model has no such node and degree of freedom; it may be constrained")
+    return row

@@ -1,0 +1,144 @@
+"""How to make a model from files, as the command line or a TOML manifest says it."""
+
+import difflib
+import json
+import tomllib
+from dataclasses import asdict, dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any
+
+from parkrylov.errors import InputError
+from parkrylov.formats.source import Source
+from parkrylov.systems.description import Description, Transient, Waveform
+
+MANIFEST_VERSION = 1
+MANIFEST_NAME = "model.toml"
+IDENTITY = "I"
+
+
+@dataclass(frozen=True)
+class Recipe:
+    model: str | None = None
+    matrices: dict[str, str] = field(default_factory=dict)
+    inputs: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
+    dof_map: str | None = None
+    rayleigh: tuple[float, ...] | None = None
+    loss_factor: float | None = None
+    form: str | None = None
+    subcircuit: str | None = None
+
+    def over(self, base: "Recipe") -> "Recipe":
+        """The base's own model, with what this recipe says taking precedence."""
+        said = {name: value for name, value in vars(self).items() if value not in (None, (), {}) and name != "model"}
+        return replace(base, **said | {"matrices": base.matrices | self.matrices})
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+_TEXT = "text in quotes", lambda value: isinstance(value, str)
+_NAMES = (
+    "a list of names",
+    lambda value: isinstance(value, list) and all(isinstance(item, str) for item in value),
+)
+_PORTS = (
+    "a list of rows and names",
+    lambda value: isinstance(value, list) and all(type(item) in (str, int) for item in value),
+)
+_KEYS = {
+    "format_version": ("a whole number", lambda value: type(value) is int),
+    "model": _TEXT,
+    "matrices": (
+        'a table of NAME = "FILE"',
+        lambda value: isinstance(value, dict) and all(map(_TEXT[1], value.values())),
+    ),
+    "inputs": _PORTS,
+    "outputs": _PORTS,
+    "dof_map": _TEXT,
+    "rayleigh": (
+        "[ALPHA, BETA]",
+        lambda value: isinstance(value, list) and len(value) == 2 and all(map(_is_number, value)),
+    ),
+    "loss_factor": ("a number", _is_number),
+    "form": _TEXT,
+    "subcircuit": _TEXT,
+    "input_names": _NAMES,
+    "output_names": _NAMES,
+    "immittance": ('"impedance" or "admittance"', lambda value: value in ("impedance", "admittance")),
+    "transient": ("a table", lambda value: isinstance(value, dict)),
+}
+
+
+def is_manifest(source: Source) -> bool:
+    lines = (line.strip().replace(b" ", b"").lower() for line in source.head.split(b"\n"))
+    return source.is_text and (".toml" in source.path.name.lower() or b"[matrices]" in lines)
+
+
+def suggestion(word: str, choices: Any) -> str:
+    lowered = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word.lower(), lowered, n=1)
+    return f"; did you mean {lowered[close[0]]}?" if close else ""
+
+
+def read_manifest(source: Source) -> tuple[Recipe, Description]:
+    """On rank 0. Paths are taken from the manifest's folder."""
+    try:
+        table = tomllib.loads(source.text())
+    except (ValueError, RecursionError) as error:
+        hint = "; write paths with /, or in 'single quotes'" if "\\" in source.text() else ""
+        raise InputError(f"{source}: {error}{hint}") from None
+    if type(table.get("format_version")) is int and table["format_version"] > MANIFEST_VERSION:
+        raise InputError(f"{source}: a later parkrylov wrote this manifest; upgrade to read it")
+    for key, value in table.items():
+        if key not in _KEYS:
+            raise InputError(f"{source}: unknown key {key!r}{suggestion(key, _KEYS)}")
+        if key == "matrices" and isinstance(value, dict) and (misplaced := value.keys() & _KEYS.keys()):
+            raise InputError(f"{source}: {min(misplaced)} belongs above the [matrices] table")
+        if not _KEYS[key][1](value):
+            raise InputError(f"{source}: {key} must be {_KEYS[key][0]}")
+
+    def located(path: str) -> str:
+        if any(ord(character) < 32 for character in path):
+            raise InputError(f"{source}: {path!r} holds a control character; write paths with /, or in 'single quotes'")
+        return path if path == IDENTITY else str(source.path.parent / path.replace("\\", "/"))
+
+    said = {item.name: table[item.name] for item in fields(Recipe) if item.name in table}
+    said |= {key: located(said[key]) for key in ("model", "dof_map") if key in said}
+    said |= {key: tuple(map(str, said[key])) for key in ("inputs", "outputs") if key in said}
+    said["matrices"] = {name: located(path) for name, path in table.get("matrices", {}).items()}
+    return Recipe(**said), description_from(table, str(source))
+
+
+def description_from(table: dict[str, Any], place: str) -> Description:
+    """The inverse of dataclasses.asdict."""
+    try:
+        transient = None
+        if stored := table.get("transient"):
+            waveforms = tuple(Waveform(w["kind"], tuple(map(float, w["parameters"]))) for w in stored["waveforms"])
+            transient = Transient(
+                waveforms,
+                tuple(map(float, stored["offsets"])),
+                float(stored["step"]),
+                float(stored["duration"]),
+            )
+        names = (tuple(map(str, table.get(key, ()))) for key in ("input_names", "output_names", "notes"))
+        return Description(next(names), next(names), table.get("immittance"), next(names), transient)
+    except (KeyError, TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{place}: its description of the ports and sources is damaged ({error!r})") from None
+
+
+def write_manifest(path: Path, files: dict[str, str], form: str | None, description: Description) -> None:
+    table = {"format_version": MANIFEST_VERSION, "form": form} | asdict(description)
+    lines = [f"{key} = {_toml(value)}" for key, value in table.items() if value and key in _KEYS]
+    lines += ["", "[matrices]", *(f"{name} = {_toml(file)}" for name, file in files.items())]
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -1,0 +1,88 @@
+"""A reduced model as .npz or .mat: dense matrices under their usual names, and what is known of it."""
+
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from parkrylov.errors import InputError
+from parkrylov.formats.found import Contents, Found
+from parkrylov.formats.recipe import description_from
+from parkrylov.parallel.files import atomic
+from parkrylov.systems.reduced import ReducedModel
+
+FORMAT_VERSION = 1
+SUFFIXES = (".npz", ".mat")
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    with atomic(path) as draft, draft.open("wb") as file:
+        if path.suffix.lower() == ".mat":
+            scipy.io.savemat(file, arrays)
+        else:
+            np.savez(file, **arrays)
+
+
+def write_reduced(path: Path, model: ReducedModel) -> None:
+    def known(value: Any) -> Any:
+        return np.nan if value is None else value
+
+    facts = {
+        "format_version": FORMAT_VERSION,
+        "method": model.method,
+        "shifts": np.array(model.shifts, complex),
+        "band": np.array(model.band or (np.nan, np.nan)),
+        "tolerance": known(model.tolerance),
+        "error_estimate": known(model.error_estimate),
+        "converged": known(model.converged),
+        "input_names": np.array(model.input_names),
+        "output_names": np.array(model.output_names),
+        "doubtful": np.reshape(model._doubtful, (-1, 2)),
+        "description": json.dumps(asdict(model._description)),
+    }
+    if model.initial_state is not None:
+        facts["initial_state"] = model.initial_state
+    write_arrays(path, model.matrices() | facts)
+
+
+def is_reduced(contents: Contents) -> bool:
+    return {"format_version", "method", "description"} <= contents.keys()
+
+
+def read_reduced(place: str, contents: Contents) -> ReducedModel:
+    """Collective."""
+    arrays = {name: value.read().gather().toarray() for name, value in contents.items() if isinstance(value, Found)}
+    try:
+        if arrays["format_version"].item() > FORMAT_VERSION:
+            raise InputError(f"{place}: a later parkrylov wrote this model; upgrade to read it")
+        P = {int(name[1:].replace("m", "-")): arrays[name] for name in arrays if re.fullmatch(r"P(\d+|m1)", name)}
+        L = {int(name[1:]): arrays[name] for name in arrays if re.fullmatch(r"L\d+", name)}
+        band, tolerance, estimate, converged = (
+            None if np.isnan(arrays[name]).any() else arrays[name].ravel().tolist()
+            for name in ("band", "tolerance", "error_estimate", "converged")
+        )
+        return ReducedModel(
+            dict(sorted(P.items())),
+            arrays["B"],
+            dict(sorted(L.items())),
+            arrays["D"],
+            method=str(contents["method"]),
+            shifts=tuple(map(complex, arrays["shifts"].ravel())),
+            band=band and (band[0], band[1]),
+            tolerance=tolerance and tolerance[0],
+            error_estimate=estimate and estimate[0],
+            converged=converged and bool(converged[0]),
+            initial_state=arrays.get("initial_state"),
+            _description=description_from(json.loads(str(contents["description"])), place),
+            _doubtful=tuple(map(tuple, arrays["doubtful"].reshape(-1, 2).tolist())),
+        )._checked()
+    except (KeyError, IndexError, TypeError, AttributeError, ValueError) as error:
+        if isinstance(error, InputError) and str(error).startswith(place):
+            raise
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise InputError(f"{place}: this reduced model is damaged: {cause}") from None

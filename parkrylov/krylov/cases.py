@@ -1,0 +1,107 @@
+"""The paper's two general classes of matrices (section 3), with operators of the caller's own."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from parkrylov.errors import InputError
+from parkrylov.krylov.recurrence import Image, Recurrence
+from parkrylov.parallel.collectives import agreed, anywhere
+from parkrylov.parallel.layout import Layout
+from parkrylov.parallel.runtime import PETSc
+from parkrylov.parallel.sparse import SparseMatrix, multiply_by_column
+from parkrylov.systems.given import Given, communicator
+
+
+class _Operator:
+    """A matrix or a callable, with the checks that make a failure on one rank an error on all."""
+
+    def __init__(self, name: str, value: Any, columns: Layout, rows: Layout | None) -> None:
+        self._name, comm = name, columns.comm
+        self._function: Callable[[np.ndarray], np.ndarray]
+        self._matrix: SparseMatrix | None = None
+        if isinstance(value, PETSc.Mat) and value.getType() in ("shell", "python"):
+            self._function = partial(multiply_by_column, value)
+            self.layout = rows or Layout.from_local_size(comm, value.getLocalSize()[0])
+        elif callable(value) and not isinstance(value, PETSc.Mat):
+            self._function = value
+            if rows is None:
+                with agreed(comm):
+                    height = len(value(np.zeros((columns.local_size, 1))))
+            self.layout = rows or Layout.from_local_size(comm, height)
+        else:
+            given = Given(name, value, comm)
+            self.layout = rows or given.own_layout() or Layout.even(comm, given.shape[0])
+            if given.shape != (self.layout.size, columns.size):
+                raise InputError(f"{given.shape_text()}, but must be {self.layout.size} x {columns.size}")
+            self._matrix = given.matrix(self.layout, columns)
+
+    def __call__(self, block: np.ndarray) -> np.ndarray:
+        if self._matrix is not None:
+            return self._matrix @ block
+        shape = self.layout.local_size, block.shape[1]
+        with agreed(self.layout.comm):
+            result = np.asarray(self._function(block.copy(order="F")))
+            if result.shape != shape:
+                raise InputError(f"{self._name} returned shape {result.shape} where this rank needs {shape}")
+        return result.astype(complex if anywhere(self.layout.comm, np.iscomplexobj(result)) else float)
+
+
+class _GeneralCase(Recurrence):
+    _M: list[_Operator]
+
+    def __init__(self, R: Any, operators: Sequence[Any], comm: Any) -> None:
+        given = Given("R", R, communicator(comm, R, *operators))
+        self._layout = given.own_layout() or Layout.even(given.comm, given.shape[0])
+        self._R = given.rows(self._layout)
+
+    @property
+    def rows(self) -> slice:
+        """The rows of R and W that this rank owns."""
+        return self._layout.owned
+
+    def _start(self) -> np.ndarray:
+        return self._R.block()
+
+    def _apply(self, parts: list[np.ndarray], step: int) -> np.ndarray:
+        return sum(M(part) for M, part in zip(self._M, parts, strict=True))  # type: ignore[return-value]
+
+
+class CaseI(_GeneralCase):
+    """The pair (c x I) [M(1) ... M(l)] + Sigma x I and c x R, where x is Kronecker's product. Collective.
+
+    An operator is a matrix, or a function from this rank's rows of a block to its rows of the result.
+    Rows are distributed like those of R if that is a PETSc matrix, and evenly otherwise.
+    """
+
+    def __init__(self, *, c: Any, Sigma: Any, M: Sequence[Any], R: Any, comm: Any = None) -> None:
+        super().__init__(R, M, comm)
+        self._c, self._Sigma = _numbers("c", c, (len(M),)), _numbers("Sigma", Sigma, (len(M), len(M)))
+        if not self._c.all():
+            raise InputError("no entry of c may be zero")
+        self._M = [_Operator(f"M({i})", Mi, self._layout, self._layout) for i, Mi in enumerate(M, 1)]
+
+
+class CaseII(_GeneralCase):
+    """The pair [C(1); ...; C(l)] [M(1) ... M(l)] + diag(sigma_i I) and [C(1); ...; C(l)] R. Collective.
+
+    Operators are given as for `CaseI`. A function C(i) is first called on zeros, to learn its rows.
+    """
+
+    def __init__(self, *, C: Sequence[Any], M: Sequence[Any], sigma: Any, R: Any, comm: Any = None) -> None:
+        super().__init__(R, [*C, *M], comm)
+        if len(C) != len(M):
+            raise InputError(f"there are {len(C)} matrices C(i), but {len(M)} matrices M(i)")
+        self._c, self._Sigma = np.ones(len(M)), np.diag(_numbers("sigma", sigma, (len(M),)))
+        images = [_Operator(f"C({i})", Ci, self._layout, None) for i, Ci in enumerate(C, 1)]
+        self._images = [Image(image, image.layout) for image in images]
+        self._M = [_Operator(f"M({i + 1})", M[i], image.layout, self._layout) for i, image in enumerate(images)]
+
+
+def _numbers(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    array = np.asarray(value)
+    if array.shape != shape or not array.size or array.dtype.kind not in "iufc" or not np.isfinite(array).all():
+        raise InputError(f"{name} must be finite numbers of shape {shape}, to go with the {shape[0]} matrices M(i)")
+    return array.astype(np.result_type(array, float))

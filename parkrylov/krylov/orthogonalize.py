@@ -1,0 +1,99 @@
+"""Block Gram-Schmidt with reorthogonalisation, and deflation from left to right.
+
+Each pass projects the block against the basis and factors what is left by TSQR (Demmel, Grigori,
+Hoemmen and Langou). Rank is judged on the product of the passes' triangular factors, on rank 0.
+A pass costs one sum, one gather and one scatter, whatever the sizes of the basis and the block.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+from mpi4py import MPI
+
+from parkrylov.errors import SolverError
+from parkrylov.parallel.collectives import total
+from parkrylov.parallel.ledger import count
+
+DEFLATION_TOLERANCE = 1e-12
+_MOST_PASSES = 4
+
+
+class Extension(NamedTuple):
+    """block = [Q, columns] @ coefficients, but for what was deflated. `kept` indexes the columns that added to Q."""
+
+    columns: np.ndarray
+    coefficients: np.ndarray
+    kept: np.ndarray
+
+
+def inner_products(QT: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """This rank's share of Q^H X. Bases are held transposed, so that they grow at the end of their memory."""
+    return (QT @ block.conj()).conj() if np.iscomplexobj(QT) else QT @ block
+
+
+def orthogonalize(
+    comm: MPI.Comm, QT: np.ndarray, block: np.ndarray, tolerance: float, *, group: int = 1, floor: float = 0.0
+) -> Extension:
+    """Extend orthonormal columns Q to span a block too. Collective.
+
+    A column is deflated if what is new in it is below `floor`, or below `tolerance` times its length.
+    Each `group` of neighbouring columns shares one length, as the halves of a complex vector do.
+    """
+    X = np.array(block, np.result_type(QT, block), order="F")
+    old = np.zeros((len(QT), X.shape[1]), X.dtype)
+    new = np.eye(X.shape[1], dtype=X.dtype)
+    for number in range(_MOST_PASSES):
+        squares = np.einsum("ij,ij->j", X.conj(), X).real
+        sums = total(comm, np.vstack([inner_products(QT, X), squares]))
+        if not np.isfinite(sums).all():
+            raise SolverError("a Krylov vector is not finite: the shift is a pole, or an operator overflows")
+        if number == 0:
+            lengths = np.sqrt(sums[-1].real.reshape(-1, group).sum(axis=1)).repeat(group)
+            thresholds = np.maximum(tolerance * lengths, floor)
+        overlap = sums[:-1]
+        X -= (overlap.T @ QT).T
+        old += overlap @ new
+        X, new, kept = _deflating_tsqr(comm, X, new, thresholds)
+        if comm is not MPI.COMM_SELF:
+            count("reductions", 3)
+        if not len(kept) or not len(QT) or (number > 0 and np.linalg.norm(overlap) < 0.5):
+            break
+    return Extension(X, np.vstack([old, new]), kept)
+
+
+def _deflating_tsqr(
+    comm: MPI.Comm, X: np.ndarray, coefficients: np.ndarray, thresholds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Write X @ coefficients as orthonormal columns times a matrix in echelon form."""
+    local, triangle = _qr(X)
+    triangles = comm.gather(triangle)
+    answers = None
+    if comm.rank == 0:
+        stacked, joint = _qr(np.vstack(triangles))
+        rotation, echelon, kept = _echelon(joint @ coefficients, thresholds)
+        shares = np.split(stacked @ rotation, np.cumsum([len(part) for part in triangles[:-1]]))
+        answers = [(share, echelon, kept) for share in shares]
+    share, echelon, kept = comm.scatter(answers)
+    return (share.T @ local.T).T, echelon, kept
+
+
+def _qr(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if not A.size:
+        return np.zeros((len(A), 0), A.dtype), np.zeros((0, A.shape[1]), A.dtype)
+    return la.qr(A, mode="economic", overwrite_a=True, check_finite=False)
+
+
+def _echelon(A: np.ndarray, thresholds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A = Z T, where row k of T starts at column kept[k]. Pivoting would be simpler, but undo the nesting."""
+    kept = np.flatnonzero(np.linalg.norm(A, axis=0) > thresholds)
+    while True:
+        Z, R = _qr(A[:, kept])
+        small = np.flatnonzero(np.abs(R.diagonal()) <= thresholds[kept[: len(R)]])
+        if not len(small):
+            break
+        kept = np.delete(kept, small[0])
+    kept = kept[: len(R)]
+    # Positive pivots make the result independent of how the rows are distributed.
+    Z = Z * (R.diagonal() / np.abs(R.diagonal()))
+    return Z, np.where(kept[:, None] <= np.arange(A.shape[1]), Z.conj().T @ A, 0), kept

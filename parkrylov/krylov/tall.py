@@ -1,0 +1,91 @@
+"""The one tall thing that is stored: orthonormal columns, distributed by rows."""
+
+import numpy as np
+
+from parkrylov.krylov.orthogonalize import DEFLATION_TOLERANCE, Extension, inner_products, orthogonalize
+from parkrylov.parallel.collectives import agreed, total
+from parkrylov.parallel.layout import Layout
+from parkrylov.parallel.ledger import count, phase
+
+
+class TallBasis:
+    """W = diag(scale) Q, with Q^H Q = I. A real basis takes in the real and imaginary parts of complex blocks."""
+
+    def __init__(self, layout: Layout, *, is_real: bool, scale: np.ndarray | None = None) -> None:
+        self.layout, self.is_real = layout, is_real
+        self.scale = (np.ones(layout.local_size) if scale is None else scale.copy())[:, None]
+        # Resized in place, which lets the allocator remap it instead of copying. So no view may outlive a call.
+        self._QT = np.empty((0, layout.local_size), float if is_real else complex)
+
+    @property
+    def size(self) -> int:
+        return len(self._QT)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._QT.dtype
+
+    @property
+    def local_bytes(self) -> int:
+        return self._QT.nbytes
+
+    @phase("orthogonalize")
+    def absorb(self, block: np.ndarray, tolerance: float = DEFLATION_TOLERANCE) -> Extension:
+        """Grow to span the block, and return its coefficients in W. Collective."""
+        is_split = self.is_real and np.iscomplexobj(block)
+        scaled = _halves(block / self.scale) if is_split else block / self.scale
+        count("basis bytes read", 4 * self.local_bytes)
+        extension = orthogonalize(self.layout.comm, self._QT, scaled, tolerance, group=1 + is_split)
+        self.append(extension.columns)
+        if is_split:
+            return Extension(extension.columns, _whole(extension.coefficients), np.unique(extension.kept // 2))
+        return extension
+
+    def make_complex(self) -> None:
+        self._QT, self.is_real = self._QT.astype(complex), False
+
+    def append(self, orthonormal: np.ndarray) -> None:
+        """Add columns to Q. Collective."""
+        size = self.size
+        with agreed(self.layout.comm):
+            self._QT.resize((size + orthonormal.shape[1], self.layout.local_size), refcheck=False)
+        self._QT[size:] = orthonormal.T
+
+    def orthonormal_columns(self, start: int, stop: int) -> np.ndarray:
+        return self._QT[start:stop].copy().T
+
+    def columns(self, start: int, stop: int) -> np.ndarray:
+        return self._QT[start:stop].T * self.scale
+
+    @phase("expand")
+    def __matmul__(self, coefficients: np.ndarray) -> np.ndarray:
+        """The leading columns of W times a replicated matrix."""
+        is_split = self.is_real and np.iscomplexobj(coefficients)
+        block = ((_halves(coefficients) if is_split else coefficients).T @ self._QT[: len(coefficients)]).T
+        block *= self.scale
+        return _whole(block) if is_split else block
+
+    def adjoint_times(self, block: np.ndarray, columns: int | None = None) -> np.ndarray:
+        """W^H X, replicated, for the leading `columns` of W. Collective."""
+        is_split = self.is_real and np.iscomplexobj(block)
+        scaled = _halves(block * self.scale) if is_split else block * self.scale
+        product = total(self.layout.comm, inner_products(self._QT[:columns], scaled))
+        return _whole(product) if is_split else product
+
+
+def independent_columns(layout: Layout, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that do not depend on those before them, and T with block = block[:, kept] @ T. Collective."""
+    nothing = np.empty((0, len(block)), block.dtype)
+    _, echelon, kept = orthogonalize(layout.comm, nothing, block, DEFLATION_TOLERANCE)
+    return kept, np.linalg.solve(echelon[:, kept], echelon)
+
+
+def _halves(block: np.ndarray) -> np.ndarray:
+    """Re x1, Im x1, Re x2, ..."""
+    result = np.empty((len(block), 2 * block.shape[1]), order="F")
+    result[:, 0::2], result[:, 1::2] = block.real, block.imag
+    return result
+
+
+def _whole(halves: np.ndarray) -> np.ndarray:
+    return halves[:, 0::2] + 1j * halves[:, 1::2]

@@ -1,0 +1,73 @@
+"""Two checks of a Galerkin model against the full matrices, each for the price of about one block step.
+
+The Krylov recurrence cannot see its own faults: inexact solves, a deflation too many, or rounding.
+True residuals can.
+"""
+
+import numpy as np
+
+from parkrylov.parallel.ledger import phase
+from parkrylov.reduction.estimate import Survey
+from parkrylov.reduction.space import KrylovSpace
+
+_STRETCHES = 6
+_ROUNDING_SAMPLES = 4
+
+
+def _residuals(
+    space: KrylovSpace,
+    at: Survey,
+    mix: np.ndarray,
+    *,
+    adjoint: bool = False,
+    real_part: bool = False,
+    precise: bool = False,
+) -> np.ndarray:
+    """Column c is the sum over frequencies f of (B - P(s_f) W y_f) mix[f, :, c], or the dual's like of it."""
+    system, points = space.system, (-2j if adjoint else 2j) * np.pi * at.frequencies
+
+    def weighted(power: int, blocks: np.ndarray) -> np.ndarray:
+        combined = np.tensordot(points**power, blocks, 1)
+        return combined.real if real_part else combined
+
+    mixed = (at.duals if adjoint else at.states) @ mix
+    sources = system._LH if adjoint else {0: system._B}
+    parts = np.hsplit(space.W @ np.hstack([weighted(k, mixed) for k in system._P]), len(system._P))
+    applied = system._combine(dict(zip(system._P, parts, strict=True)), adjoint=adjoint, precise=precise)
+    return sum(rows.local @ weighted(j, mix) for j, rows in sources.items()) - applied
+
+
+@phase("audit")
+def add_residual_directions(space: KrylovSpace, survey: Survey, *, primal_only: bool) -> None:
+    """Extend W by P(s0)^-1 times random sums of the residuals, one for each stretch of the band. Collective."""
+    known = survey.select(np.isfinite(survey.sensitivity))
+    stretches = np.arange(len(known.frequencies)) * _STRETCHES // max(len(known.frequencies), 1)
+    generator = np.random.default_rng(space.W.size)
+    blocks = []
+    for adjoint in (False,) if primal_only else (False, True):
+        states = known.duals if adjoint else known.states
+        lengths = np.linalg.norm(states, axis=1, keepdims=True).transpose(0, 2, 1)
+        phases = np.exp(2j * np.pi * generator.random(lengths.shape))
+        mix = phases / np.where(lengths > 0, lengths, np.inf) * (stretches[:, None, None] == np.arange(_STRETCHES))
+        residuals = _residuals(space, known, mix, adjoint=adjoint, real_part=space.system.is_real)
+        blocks.append(space.solver.solve(residuals, adjoint=adjoint))
+    space.W.absorb(np.hstack(blocks))
+
+
+@phase("audit")
+def measure_rounding(space: KrylovSpace, survey: Survey, *, precise: bool) -> float:
+    """The rounding error of the response, as a multiple of its sensitivity. Collective.
+
+    W^H times the true residual is zero but for rounding, and the dual state turns it into an error of H.
+    It is sampled where the sensitivity is highest.
+    """
+    known = survey.select(np.isfinite(survey.sensitivity) & (survey.sensitivity > 0))
+    worst = known.select(np.argsort(-known.sensitivity)[:_ROUNDING_SAMPLES])
+    if not len(worst.frequencies):
+        return 0.0
+    directions = np.linalg.svd(worst.states, full_matrices=False)[2][:, 0].conj()
+    mix = directions[:, :, None] * np.eye(len(directions))[:, None, :]
+    residuals = _residuals(space, worst, mix, precise=precise)
+    defects = space.W.adjoint_times(residuals, worst.states.shape[1])
+    errors = np.einsum("fio,if,fj->foj", worst.duals.conj(), defects, directions.conj())
+    return float((worst.yardstick.relative(worst.yardstick.norms(errors), worst.H) / worst.sensitivity).max())

@@ -1,0 +1,219 @@
+"""A reduction's progress on disk, from which any number of ranks can go on.
+
+    lock              held by the job that is using the folder
+    basis-K.bin       the orthonormal columns of basis K, one after another; it only ever grows
+    scale.bin         the diagonal scaling of the bases
+    state.npz         the chains, and the number and checksums of the columns that count
+
+state.npz is replaced last and atomically, so a kill at any moment leaves the previous checkpoint whole.
+"""
+
+import errno
+import fcntl
+import json
+import time
+import warnings
+import zipfile
+import zlib
+from contextlib import suppress
+from dataclasses import fields
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from parkrylov.errors import InputError, ModelWarning
+from parkrylov.krylov.arnoldi import ChainState
+from parkrylov.krylov.tall import TallBasis
+from parkrylov.parallel.collectives import agreed, anywhere, on_root, tell
+from parkrylov.parallel.files import (
+    PathLike,
+    atomic,
+    named_errors,
+    read_columns,
+    shared_writer,
+    write_columns,
+)
+from parkrylov.parallel.ledger import phase
+from parkrylov.reduction.space import KrylovSpace, Leg
+from parkrylov.systems.fingerprint import column_checksums, fingerprint
+
+FORMAT_VERSION = 1
+_BATCH = 16
+
+
+class Checkpoint:
+    """A context manager that locks the folder and fills the space from it. Every method is collective."""
+
+    def __init__(self, folder: PathLike, space: KrylovSpace, task: str, interval: float) -> None:
+        self.folder, self._space, self._task, self._interval = Path(folder), space, task, interval
+        self._layout, self._comm = space.system._layout, space.system.comm
+        self._checksums: dict[str, list[int]] = {}
+        self._lock: IO[bytes] | None = None
+        self._fingerprint = ""
+
+    def __enter__(self) -> "Checkpoint":
+        self._saved_at = time.monotonic()
+        if np.isfinite(self._interval) or on_root(self._comm, self.folder.exists):
+            try:
+                self._open()
+                if stored := on_root(self._comm, self._read_state):
+                    self._restore(*stored)
+            except BaseException:
+                self.__exit__()
+                raise
+        return self
+
+    @phase("checkpoint")
+    def _open(self) -> None:
+        on_root(self._comm, self._acquire)
+        self._fingerprint = fingerprint(self._space.system, self._space._initial_state)
+
+    def __exit__(self, *error: object) -> None:
+        if self._lock:
+            self._lock.close()
+
+    def _acquire(self) -> None:
+        with named_errors(self.folder, "use as a checkpoint"):
+            self.folder.mkdir(parents=True, exist_ok=True)
+            names = {path.name for path in self.folder.iterdir() if not path.name.startswith(".")}
+            if names and "lock" not in names and "state.npz" not in names:
+                raise InputError(f"{self.folder}: it holds other files, and no checkpoint; name a new or empty folder")
+            self._lock = (self.folder / "lock").open("ab")
+        try:
+            # The kernel drops the lock when its holder dies, so a killed job leaves none behind.
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EACCES, errno.EAGAIN):
+                raise InputError(f"{self.folder}: another job is using this checkpoint") from None
+            message = f"{self.folder}: this file system has no locks, so see that only one job uses the checkpoint"
+            warnings.warn(message, ModelWarning, stacklevel=1)
+
+    def _damaged(self, cause: str) -> InputError:
+        return InputError(f"{self.folder}: the checkpoint is damaged: {cause}. Move it away to start afresh")
+
+    def _read_state(self) -> tuple[dict[str, Any], list[Leg]] | None:
+        path = self.folder / "state.npz"
+        if not path.exists():
+            return None
+        try:
+            with np.load(path, allow_pickle=False) as stored:
+                header = json.loads(str(stored["header"]))
+                if header["format_version"] > FORMAT_VERSION:
+                    raise InputError(f"{path}: a later parkrylov wrote this checkpoint; upgrade to resume it")
+                if header["model"] != self._fingerprint:
+                    raise InputError(f"{self.folder}: this is the checkpoint of another model; name another folder")
+                if header["task"] != self._task:
+                    raise InputError(f"{self.folder}: this checkpoint is for {header['task']}, not for {self._task}")
+                legs = [
+                    Leg(
+                        complex(*leg["shift"]),
+                        leg["side"],
+                        leg["basis"],
+                        leg["rate"],
+                        _chain_state(stored, k),
+                    )
+                    for k, leg in enumerate(header["legs"])
+                ]
+        except InputError:
+            raise
+        except (
+            OSError,
+            ValueError,
+            KeyError,
+            TypeError,
+            EOFError,
+            NotImplementedError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ):
+            raise self._damaged("state.npz cannot be read") from None
+        return header, legs
+
+    def _restore(self, header: dict[str, Any], legs: list[Leg]) -> None:
+        self._checksums = header["checksums"]
+        scale = self._read_columns("scale.bin", np.dtype("<f8"), 0, 1)[:, 0]
+        for k, is_real in enumerate(header["real_bases"]):
+            basis, name = TallBasis(self._layout, is_real=is_real, scale=scale), f"basis-{k}.bin"
+            for start in range(0, len(self._checksums[name]), _BATCH):
+                stop = min(start + _BATCH, len(self._checksums[name]))
+                basis.append(self._read_columns(name, basis.dtype.newbyteorder("<"), start, stop))
+            self._space.bases.append(basis)
+        self._space.legs = legs
+        tell(self._comm, f"resuming from {self.folder} with {self._space.W.size} basis vectors")
+
+    def _read_columns(self, name: str, dtype: np.dtype, start: int, stop: int) -> np.ndarray:
+        height = self._layout.size
+        try:
+            with agreed(self._comm):
+                offset = start * height * dtype.itemsize
+                block = read_columns(self.folder / name, offset, (height, stop - start), dtype, self._layout.owned)
+        except InputError as error:
+            raise self._damaged(str(error)) from None
+        if column_checksums(self._layout, block) != self._checksums[name][start:stop]:
+            raise self._damaged(f"{name} does not match its checksums")
+        return block
+
+    def is_due(self) -> bool:
+        return anywhere(self._comm, time.monotonic() - self._saved_at >= self._interval)
+
+    @phase("checkpoint")
+    def save(self) -> None:
+        space = self._space
+        if not self._fingerprint:
+            self._open()
+            if on_root(self._comm, (self.folder / "state.npz").exists):
+                raise InputError(f"{self.folder}: another job has written its checkpoint here meanwhile")
+        if "scale.bin" not in self._checksums:
+            self._append("scale.bin", space.W.scale)
+        for k, basis in enumerate(space.bases):
+            name = f"basis-{k}.bin"
+            for start in range(len(self._checksums.setdefault(name, [])), basis.size, _BATCH):
+                self._append(name, basis.orthonormal_columns(start, start + _BATCH))
+        on_root(self._comm, self._write_state)
+        self._saved_at = time.monotonic()
+
+    def _append(self, name: str, block: np.ndarray) -> None:
+        path, checksums, height = self.folder / name, self._checksums.setdefault(name, []), self._layout.size
+        with named_errors(path, "write"):
+            on_root(self._comm, path.touch)
+            with shared_writer(path, self._comm) as file:
+                stored = block.astype(block.dtype.newbyteorder("<"), copy=False)
+                write_columns(file, len(checksums) * height * block.itemsize, stored, self._layout.start, height)
+        checksums += column_checksums(self._layout, block)
+
+    def _write_state(self) -> None:
+        legs = self._space.legs
+        header = {
+            "format_version": FORMAT_VERSION,
+            "model": self._fingerprint,
+            "task": self._task,
+            "real_bases": [basis.is_real for basis in self._space.bases],
+            "checksums": self._checksums,
+            "legs": [
+                {
+                    "shift": [leg.shift.real, leg.shift.imag],
+                    "side": leg.side,
+                    "basis": leg.basis,
+                    "rate": leg.rate,
+                }
+                for leg in legs
+            ],
+        }
+        arrays = {f"leg{k}_{name}": value for k, leg in enumerate(legs) for name, value in vars(leg.state).items()}
+        for abandoned in self.folder.glob(".partial-*.npz"):
+            abandoned.unlink()
+        with atomic(self.folder / "state.npz") as draft:
+            np.savez(draft, header=json.dumps(header), **arrays)
+
+
+def remove_checkpoint(folder: Path) -> None:
+    """Its own files only, and the folder if that leaves it empty."""
+    with suppress(OSError):
+        for name in ("state.npz", "scale.bin", "basis-0.bin", "basis-1.bin", "lock"):
+            (folder / name).unlink(missing_ok=True)
+        folder.rmdir()
+
+
+def _chain_state(stored: Any, leg: int) -> ChainState:
+    return ChainState(**{field.name: stored[f"leg{leg}_{field.name}"] for field in fields(ChainState)})

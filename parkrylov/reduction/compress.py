@@ -1,0 +1,187 @@
+"""A second Galerkin projection, on the small model, that removes what the band does not need.
+
+The new basis is a proper orthogonal decomposition of the states over the band, in an energy norm. Its
+weights are raised where the error is largest, as in Lawson's iteration. A congruence keeps symmetry and
+definiteness, and with them stability and passivity. The size is found by measuring the error.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+from mpi4py import MPI
+
+from parkrylov.analysis.accuracy import SHARPEST, Landmarks, dips_between, summits
+from parkrylov.analysis.properties import is_stable
+from parkrylov.errors import SolverError
+from parkrylov.parallel.collectives import on_root
+from parkrylov.parallel.ledger import phase
+from parkrylov.reduction.estimate import Survey
+from parkrylov.systems.pencil import evaluate
+from parkrylov.systems.reduced import ReducedModel
+
+Response = Callable[[np.ndarray], np.ndarray]
+_ROUNDS = 4
+_REFINEMENTS = 3
+_SUMMITS_REFINED = 20
+_SIZES_TRIED = (0, 1, 2, 4, 8, 16, 32, 64)
+
+
+@dataclass(frozen=True)
+class Compression:
+    """A model, its basis in the coordinates of the one it came from, and the error that this step added."""
+
+    model: ReducedModel
+    basis: np.ndarray
+    frequencies: np.ndarray
+    errors: np.ndarray
+
+
+class _Snapshots:
+    """A model's primal and dual states over the band, in coordinates whose length is their energy."""
+
+    def __init__(self, model: ReducedModel, survey: Survey, top: float, is_real: bool) -> None:
+        self._survey, self._is_real = survey, is_real
+        # The energy is that of the modulus of P at a real point amid the band.
+        left, values, right = la.svd(evaluate(model.P, np.pi * top))
+        modulus = (left * values) @ left.conj().T + (right.conj().T * values) @ right
+        values, vectors = la.eigh(modulus.real if is_real else modulus)
+        roots = np.sqrt(np.maximum(values, 1e-13 * values[-1]))
+        to_energy, self._from_energy = roots[:, None] * vectors.conj().T, vectors / roots
+        self._primal, self._dual = (np.tensordot(states, to_energy, (1, 1)) for states in (survey.states, survey.duals))
+        start = to_energy @ (np.zeros((0, model.size)) if model.initial_state is None else model.initial_state).T
+        start = np.hstack([start.real, start.imag]) if is_real else start
+        lengths = np.linalg.norm(start, axis=0)
+        self.held = la.orth(start[:, lengths > 0] / lengths[lengths > 0], 1e-12) if lengths.any() else start[:, :0]
+        self._free = la.null_space(self.held.conj().T) if self.held.size else np.eye(model.size)
+
+    def first_weights(self) -> np.ndarray:
+        """An error is about the product of what the primal and the dual state lose, over |H|."""
+        primal, dual = (np.linalg.norm(states, axis=(1, 2)) for states in (self._primal, self._dual))
+        return np.minimum(self._survey.yardstick.relative((primal * dual)[:, None], self._survey.H), 1e100)
+
+    def basis(self, weights: np.ndarray, with_duals: bool) -> np.ndarray:
+        """Columns in order of importance, after those that hold the initial state."""
+        blocks = [self._primal[:, group] for group in self._survey.yardstick.groups] + [self._dual] * with_duals
+        rows = []
+        for block in blocks:
+            lengths = np.linalg.norm(block, axis=(1, 2))
+            weighted = block * (np.sqrt(weights) / np.where(lengths > 0, lengths, np.inf))[:, None, None]
+            rows += [weighted.real, weighted.imag] if self._is_real else [weighted]
+        triangle = np.linalg.qr(np.vstack([part.reshape(-1, len(self._free)) for part in rows]), mode="r")
+        ordered = self._free @ np.linalg.svd((triangle @ self._free.conj()).T)[0] if self._free.size else self._free
+        return self._from_energy @ np.hstack([self.held, ordered])
+
+
+class Compressor:
+    """Every method is collective. `budget` is the error that may be added at each of the survey's frequencies."""
+
+    @phase("compress")
+    def __init__(
+        self,
+        model: ReducedModel,
+        survey: Survey,
+        landmarks: Landmarks,
+        budget: np.ndarray,
+        is_real: bool,
+        comm: MPI.Comm,
+    ) -> None:
+        self._model, self._survey, self._landmarks, self._budget, self._comm = model, survey, landmarks, budget, comm
+        self._must_be_stable = on_root(comm, lambda: is_stable(model))
+        self._snapshots = _Snapshots(model, survey, landmarks.band[1], is_real)
+        self._fewest = comm.bcast(max(1, self._snapshots.held.shape[1]))
+        # The basis is fitted to the survey's frequencies, so it has to be judged on others.
+        fine = landmarks.fine_grid()
+        self._fine = fine[fine >= survey.frequencies[0]]
+        self._respond = model._responder(self._fine, comm)
+        self._fine_response = self._respond(self._fine)
+        for _ in range(_REFINEMENTS):
+            dips = landmarks.allowed(dips_between(self._fine, self._fine_response))
+            self._fine, self._fine_response = _merged(self._fine, self._fine_response, dips, self._respond(dips))
+
+    @phase("compress")
+    def smallest(self, max_size: int, try_duals: bool) -> Compression:
+        """The smallest model within the budget, or failing that the best of `max_size` states."""
+        best = Compression(self._model, np.eye(self._model.size), self._fine, np.zeros(len(self._fine)))
+        choices = (False, True) if try_duals else (False,)
+        for with_duals in choices:
+            best = self._improved(best, with_duals)
+        if best.model.size <= max_size:
+            return best
+        bases = [self._basis(self._snapshots.first_weights(), with_duals)[:, :max_size] for with_duals in choices]
+        candidates = (self._examined(self._model._projected(basis), basis) for basis in bases)
+        return min(candidates, key=lambda candidate: candidate.errors.max())
+
+    def _basis(self, weights: np.ndarray, with_duals: bool) -> np.ndarray:
+        return on_root(self._comm, lambda: self._snapshots.basis(weights, with_duals))
+
+    def _improved(self, best: Compression, with_duals: bool) -> Compression:
+        weights = self._snapshots.first_weights()
+        for _ in range(_ROUNDS):
+            limit = best.model.size - 1
+            if limit < self._fewest:
+                break
+            basis = self._basis(weights, with_duals)[:, :limit]
+            ordered = self._model._projected(basis)
+            size, excess = self._search(ordered, from_top=best.model is not self._model)
+            for tried in (size + extra for extra in _SIZES_TRIED if size + extra <= limit):
+                candidate = self._examined(ordered._truncated(tried), basis[:, :tried])
+                if self._is_acceptable(candidate):
+                    best = candidate
+                    break
+            if 0 < excess.max() < np.inf:
+                weights = weights * np.clip(excess / excess.max(), 1e-3, 1) ** 0.7
+        return best
+
+    def _search(self, ordered: ReducedModel, from_top: bool) -> tuple[int, np.ndarray]:
+        """The least size that keeps the budget on the survey's grid, and the errors over budget of one less."""
+        failing, passing, excess, stride = self._fewest - 1, ordered.size + 1, np.ones(len(self._budget)), 1
+        while passing - failing > 1:
+            middle = (failing + passing) // 2
+            size, stride = max(passing - stride, middle) if from_top else middle, 2 * stride
+            respond = ordered._truncated(size)._responder(self._fine, self._comm)
+            ratios = self._errors(respond, self._survey.frequencies, self._survey.H) / self._budget
+            if ratios.max() <= 1:
+                passing = size
+            else:
+                failing, excess = size, ratios
+        return passing, excess
+
+    def _errors(self, respond: Response, frequencies: np.ndarray, H: np.ndarray | None = None) -> np.ndarray:
+        try:
+            return self._survey.yardstick.errors(self._respond(frequencies) if H is None else H, respond(frequencies))
+        except SolverError:
+            return np.full(len(frequencies), np.inf)
+
+    def _examined(self, model: ReducedModel, basis: np.ndarray) -> Compression:
+        """On the fine grid, at any poles that are the candidate's own, and closing in on the largest errors."""
+        respond, frequencies = model._responder(self._fine, self._comm), self._fine
+        errors, more = self._errors(respond, frequencies, self._fine_response), np.zeros(0)
+        with suppress(SolverError):
+            own = Landmarks.of(model, self._landmarks.band, self._comm, zeros=False).poles
+            widths = np.maximum(np.abs(own.real), SHARPEST * np.abs(own))
+            is_new = np.abs(own[:, None] - self._landmarks.poles).min(axis=1, initial=np.inf) > 0.1 * widths
+            # The full model has no pole there, so even a sharp one is judged at its very top.
+            more = own[is_new].imag
+        for _ in range(_REFINEMENTS):
+            worst = summits(errors)[:_SUMMITS_REFINED]
+            neighbours = frequencies[np.clip([worst - 1, worst + 1], 0, len(frequencies) - 1)]
+            more = self._landmarks.allowed(np.r_[more, ((neighbours + frequencies[worst]) / 2).ravel()])
+            frequencies, errors = _merged(frequencies, errors, more, self._errors(respond, more))
+            more = more[:0]
+        return Compression(model, basis, frequencies, errors)
+
+    def _is_acceptable(self, candidate: Compression) -> bool:
+        budget = np.interp(candidate.frequencies, self._survey.frequencies, self._budget)
+        if not (candidate.errors <= budget).all():
+            return False
+        return not self._must_be_stable or on_root(self._comm, lambda: is_stable(candidate.model))
+
+
+def _merged(
+    frequencies: np.ndarray, values: np.ndarray, more: np.ndarray, more_values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    merged, places = np.unique(np.r_[frequencies, more], return_index=True)
+    return merged, np.concatenate([values, more_values])[places]

@@ -1,0 +1,240 @@
+"""The library's main function."""
+
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parkrylov.analysis.properties import is_stable
+from parkrylov.errors import InputError, Interrupted, ModelWarning, ToleranceError
+from parkrylov.krylov.shifted import checked_shift
+from parkrylov.parallel.collectives import agreed, anywhere, on_root, tell
+from parkrylov.parallel.files import PathLike
+from parkrylov.parallel.ledger import Ledger, recording
+from parkrylov.parallel.memory import peak_bytes
+from parkrylov.parallel.rows import Rows
+from parkrylov.parallel.runtime import collect_garbage, one_blas_thread, versions
+from parkrylov.reduction.adaptive import AdaptiveReduction
+from parkrylov.reduction.checkpoint import Checkpoint
+from parkrylov.reduction.fixed import METHODS, reduce_at_shifts
+from parkrylov.reduction.space import KrylovSpace
+from parkrylov.reduction.verify import verify_with
+from parkrylov.systems.first_order import FirstOrderForm
+from parkrylov.systems.frequencies import Band, checked_band, hertz_text
+from parkrylov.systems.given import communicator
+from parkrylov.systems.reduced import FieldBasis, Model, ReducedModel, as_system
+from parkrylov.systems.system import System
+
+DEFAULT_TOLERANCE = 1e-6
+_MOST_FEEDBACK_ROUNDS = 4
+
+
+def reduce(
+    system: Model,
+    *,
+    band: Band | None = None,
+    tol: float | None = None,
+    max_size: int | None = None,
+    verify: int = 0,
+    shifts: complex | Sequence[complex] | None = None,
+    size: int | None = None,
+    method: str = "galerkin",
+    initial_state: Sequence[Any] | None = None,
+    keep_basis: bool = False,
+    solver: str = "direct",
+    options_prefix: str = "",
+    checkpoint: PathLike | None = None,
+    checkpoint_interval: float = 300.0,
+    time_limit: float | None = None,
+    should_stop: Callable[[], bool] | None = None,
+    comm: Any = None,
+) -> ReducedModel:
+    """A small model of the same structure, the same on every rank. Collective.
+
+    Give a `band` in Hz, and shifts and size are chosen so that at every frequency in it
+
+        |H - Hr| <= tol * max(|H|, 1e-3 * median of |H|),      tol = 1e-6 by default.
+
+    `verify` true solves then check the most doubtful frequencies. If the tolerance cannot be had within
+    `max_size` states, or at all, ToleranceError is raised with the best model.
+
+    Or give `shifts` in rad/s, a `size`, and a `method`: "galerkin", "two-sided", "pade-type" or "pade".
+
+    `initial_state` lists x(0), x'(0) and so on, to be built into the basis. `keep_basis` allows `reconstruct`.
+    `solver` is "direct" or "iterative"; PETSc options that start with `options_prefix` override either.
+    The folder `checkpoint` is written every `checkpoint_interval` seconds, and resumed from if it is there;
+    with an infinite interval it is written only on an interruption.
+    After `time_limit` seconds, or once `should_stop()` is true on any rank, Interrupted is raised.
+    A model that is reduced already is reduced further on `comm`; a system has its own communicator.
+    """
+    options = {
+        "band": band,
+        "tol": tol,
+        "max_size": max_size,
+        "verify": verify,
+        "size": size,
+        "method": method,
+    }
+    check_options(shifts=shifts, solver=solver, **options)  # type: ignore[arg-type]
+    if band is not None:
+        options["band"], options["tol"] = band, tol = checked_band(band), float(tol or DEFAULT_TOLERANCE)
+    if isinstance(system, ReducedModel) and initial_state is None and system.initial_state is not None:
+        initial_state = list(system.initial_state)
+    with (
+        one_blas_thread(),
+        recording() as ledger,
+        as_system(system, communicator(comm)) as full,
+        ExitStack() as stack,
+    ):
+        full._require_ports()
+        points = [] if shifts is None else [checked_shift(full, shift) for shift in np.atleast_1d(shifts)]
+        if len(set(points)) < len(points) or (shifts is not None and not 0 < len(points) <= (size or 0)):
+            raise InputError("the shifts must differ, and number from 1 to the size")
+        derivatives = [] if initial_state is None else FirstOrderForm(full).initial_state(initial_state)[: full.order]
+        driven = _with_initial_forces(full, derivatives)
+        accuracy = 1e-11 if tol is None else float(np.clip(1e-3 * tol, 1e-12, 1e-7))
+        shifted = stack.enter_context(full._solver(options_prefix, iterative=solver == "iterative", tolerance=accuracy))
+        space, store = KrylovSpace(driven, shifted, derivatives), None
+        if checkpoint is not None:
+            task = "a band" if band else f"{method}, size {size}, shifts {points}"
+            store = stack.enter_context(Checkpoint(checkpoint, space, task, checkpoint_interval))
+        space.between_steps = _watch(full, store, time_limit, should_stop)
+        details: dict[str, Any] = {}
+        if band is None:
+            assert size is not None
+            model, to_w = reduce_at_shifts(space, points, size, method)
+            model = _without_initial_forces(model, full)
+        else:
+            assert tol is not None
+            model, to_w = _reduce_in_band(space, full, band, tol, max_size, verify, details)
+        if store and np.isfinite(checkpoint_interval):
+            store.save()
+        details["solver"] = shifted.description if shifted.shift is not None else None
+        shifted.close()
+        if keep_basis:
+            model = replace(model, _basis=FieldBasis(full._layout, space.W @ to_w))
+        if method != "galerkin" and not on_root(full.comm, lambda: is_stable(model)):
+            message = f"this {method} model is unstable; if the full one is stable, try the galerkin method"
+            warnings.warn(message, ModelWarning, stacklevel=2)
+        model = replace(model, report=_report(model, space, ledger, options | {"solver": solver}) | details)
+        space.release()
+        collect_garbage(full.comm)
+    if model.converged is False:
+        raise ToleranceError(details["shortfall"], model)
+    return model
+
+
+def check_options(
+    *, band: Any, tol: Any, max_size: Any, verify: Any, shifts: Any, size: Any, method: str, solver: str
+) -> None:
+    if (band is None) == (shifts is None) or (shifts is None) != (size is None):
+        raise InputError("give either a band, or shifts and a size")
+    if band is None and (tol is not None or max_size is not None or verify):
+        raise InputError("a tolerance, a largest size and verification go with a band, not with shifts")
+    if method not in METHODS or (band is not None and method != "galerkin"):
+        raise InputError(f"the method is one of {', '.join(METHODS)}; with a band it is galerkin")
+    if solver not in ("direct", "iterative"):
+        raise InputError(f"the solver is 'direct' or 'iterative', not {solver!r}")
+    if tol is not None and not (isinstance(tol, float | np.floating) and 0 < tol < 1):
+        raise InputError(f"the tolerance must lie between 0 and 1, and is {tol!r}")
+    for name, value, least in (("size", size, 1), ("max_size", max_size, 1), ("verify", verify, 0)):
+        if value is not None and not (isinstance(value, int | np.integer) and value >= least):
+            raise InputError(f"{name} must be a whole number of at least {least}, and is {value!r}")
+
+
+def _with_initial_forces(system: System, derivatives: list[np.ndarray]) -> System:
+    """The system with an input for each power of s that the initial state adds to its Laplace transform."""
+    if not derivatives:
+        return system
+    order = system.order
+    forces = [system._combine({k: derivatives[k - 1 - q] for k in range(q + 1, order + 1)}) for q in range(order)]
+    B = Rows(system._layout, sp.hstack([system._B.local, sp.csr_matrix(np.hstack(forces))], format="csr"))
+    if any(map(np.iscomplexobj, derivatives)):
+        B = B.with_values(B.local.data.astype(complex))
+    return replace(system, _B=B, D=np.pad(system.D, ((0, 0), (0, order))))
+
+
+def _without_initial_forces(model: ReducedModel, system: System) -> ReducedModel:
+    return replace(model, B=model.B[:, : system.D.shape[1]], D=system.D)
+
+
+def _reduce_in_band(
+    space: KrylovSpace,
+    full: System,
+    band: Band,
+    tol: float,
+    max_size: int | None,
+    verify: int,
+    details: dict[str, Any],
+) -> tuple[ReducedModel, np.ndarray]:
+    inputs = full.D.shape[1]
+    groups = [slice(inputs), *(slice(k, k + 1) for k in range(inputs, space.system.D.shape[1]))]
+    reduction = AdaptiveReduction(space, band, tol, max_size, groups)
+    model, to_w = reduction.run()
+    for rounds_left in range(_MOST_FEEDBACK_ROUNDS if verify else -1, -1, -1):
+        checked = verify_with(space.solver, full, _without_initial_forces(model, full), verify)
+        rows = zip(checked.frequencies.tolist(), checked.errors.tolist(), checked.estimated.tolist(), strict=True)
+        details["verification"] = [
+            {"frequency": f, "error": e, "estimated": None if np.isnan(g) else g} for f, e, g in rows
+        ]
+        error, frequency = float(checked.errors.max()), float(checked.frequencies[checked.errors.argmax()])
+        model = replace(model, error_estimate=max(error, model.error_estimate or 0))
+        if error <= tol or not model.converged:
+            break
+        miss = f"a true solve shows an error of {error:.1e} at {hertz_text(frequency)}"
+        if not rounds_left:
+            model, reduction.shortfall = (
+                replace(model, converged=False),
+                f"{miss}, and more shifts did not remove it",
+            )
+        else:
+            tell(full.comm, f"{miss}; going on")
+            model, to_w = reduction.feed_back(frequency)
+    details |= {"convergence": reduction.history, "shortfall": reduction.shortfall or None}
+    return _without_initial_forces(model, full), to_w
+
+
+def _watch(
+    system: System, store: Checkpoint | None, time_limit: float | None, should_stop: Callable[[], bool] | None
+) -> Callable[[], None]:
+    deadline = np.inf if time_limit is None else time.monotonic() + time_limit
+
+    def between_steps() -> None:
+        with agreed(system.comm):
+            is_asked = should_stop is not None and should_stop()
+        stops = anywhere(system.comm, is_asked or time.monotonic() >= deadline)
+        if store and (stops or store.is_due()):
+            store.save()
+        if stops:
+            cause = "on request" if anywhere(system.comm, is_asked) else "at the time limit"
+            sequel = f"run it again to resume from {store.folder}" if store else "there is no checkpoint to resume from"
+            raise Interrupted(f"stopped {cause}; {sequel}")
+
+    return between_steps
+
+
+def _report(model: ReducedModel, space: KrylovSpace, ledger: Ledger, options: dict[str, Any]) -> dict[str, Any]:
+    comm = space.system.comm
+    return {
+        "size": model.size,
+        "converged": model.converged,
+        "error_estimate": model.error_estimate,
+        "band": model.band,
+        "unknowns": space.system.size,
+        "basis_size": space.W.size,
+        "basis_bytes": comm.allreduce(sum(basis.local_bytes for basis in space.bases)),
+        "factorizations": int(ledger.counts["factorizations"]),
+        "counts": dict(ledger.counts),
+        "shifts": [[shift.real, shift.imag] for shift in space.shifts],
+        "deflations": space.deflations(),
+        "ranks": comm.size,
+        "seconds": comm.bcast(ledger.timings()),
+        "peak_memory_bytes": comm.allgather(peak_bytes()),
+        "options": options,
+        "versions": versions(),
+    }

@@ -1,0 +1,112 @@
+"""The space that a reduction builds: the bases, and the Krylov chains that have fed them, shift by shift."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from parkrylov.analysis.moments import taylor_weight
+from parkrylov.errors import InputError
+from parkrylov.krylov.arnoldi import Chain, ChainState, padded
+from parkrylov.krylov.shifted import system_recurrence
+from parkrylov.krylov.tall import TallBasis
+from parkrylov.parallel.rows import real_if_real
+from parkrylov.systems.shifted import ShiftedSolver
+from parkrylov.systems.system import System
+
+
+@dataclass
+class Leg:
+    """One chain at one shift. `side` says what it starts from:
+
+    inputs    B
+    outputs   L(s)^H, with the adjoint matrices
+    columns   the columns of all Lj^H, with the adjoint matrices; a superset with no lead-in
+    both      B and the columns of all Lj^T, for a symmetric system
+    """
+
+    shift: complex
+    side: str
+    basis: int
+    rate: float | None = None
+    state: ChainState = field(default_factory=lambda: ChainState.empty(0))
+
+
+class KrylovSpace:
+    """Only one shift is open at a time. `between_steps` may save the space or end the run."""
+
+    def __init__(self, system: System, solver: ShiftedSolver, initial_state: Sequence[np.ndarray]) -> None:
+        self.system, self.solver, self._initial_state = system, solver, initial_state
+        self.bases: list[TallBasis] = []
+        self.legs: list[Leg] = []
+        self.between_steps: Callable[[], None] = lambda: None
+        self._chains: dict[int, Chain] = {}
+
+    @property
+    def W(self) -> TallBasis:
+        return self.bases[0]
+
+    @property
+    def shifts(self) -> list[complex]:
+        return list(dict.fromkeys(leg.shift for leg in self.legs))
+
+    def open(self, shift: complex, sides: dict[str, int], *, real_basis: bool) -> list[Leg]:
+        """The legs at a shift, each feeding the basis of the given number; new ones need a factorisation."""
+        if shift not in self.shifts:
+            self.solver.move_to(shift)
+            self._chains.clear()
+            while len(self.bases) <= max(sides.values()):
+                scale = self.W.scale[:, 0] if self.bases else self.solver.scale
+                self.bases.append(TallBasis(self.system._layout, is_real=real_basis, scale=scale))
+            if self._initial_state and not self.legs:
+                self.W.absorb(np.hstack(self._initial_state))
+            self.legs += [Leg(shift, side, basis) for side, basis in sides.items()]
+        return [leg for leg in self.legs if leg.shift == shift]
+
+    def step(self, leg: Leg) -> None:
+        """Add one block to a leg. Collective."""
+        self.solver.move_to(leg.shift)
+        if id(leg) not in self._chains:
+            adjoint = leg.side in ("outputs", "columns")
+            recurrence = system_recurrence(self.system, self.solver, self._sources(leg), adjoint=adjoint, rate=leg.rate)
+            chain = Chain(recurrence, self.bases[leg.basis], leg.state if leg.state.steps else None)
+            self._chains[id(leg)], leg.rate, leg.state = chain, recurrence.rate, chain.state
+        self._chains[id(leg)].step()
+        if not self.W.size:
+            raise InputError("every input is zero, so there is nothing to reduce")
+        self.between_steps()
+
+    def _sources(self, leg: Leg) -> list[np.ndarray]:
+        system = self.system
+        if leg.side == "inputs":
+            return [system._B.block()]
+        outputs = {j: LH.block() for j, LH in system._LH.items()}
+        if leg.side == "columns":
+            return [np.hstack(list(outputs.values()))]
+        if leg.side == "both":
+            return [np.hstack([system._B.block(), *(block.conj() for block in outputs.values())])]
+        s0 = real_if_real(leg.shift.conjugate())
+        terms = [[taylor_weight(j, i, s0) * block for j, block in outputs.items()] for i in range(max(outputs) + 1)]
+        return [np.sum(blocks, axis=0) for blocks in terms]
+
+    def initial_coefficients(self, size: int) -> np.ndarray | None:
+        """Row j holds derivative j of the initial state, in the leading columns of W. Collective."""
+        if not self._initial_state:
+            return None
+        coefficients = self.W.adjoint_times(np.hstack(self._initial_state) / self.W.scale**2)
+        if np.linalg.norm(coefficients[size:]) > 1e-10 * np.linalg.norm(coefficients):
+            raise InputError(f"a size of {size} is too small to hold the initial state")
+        return padded(coefficients[:size], size).T
+
+    def release(self) -> None:
+        """Drop the bases now; reference cycles would keep them until Python next collects garbage."""
+        self.bases.clear()
+        self._chains.clear()
+
+    def deflations(self) -> list[dict[str, Any]]:
+        return [
+            {"shift": [leg.shift.real, leg.shift.imag], "chain": leg.side} | deflation
+            for leg in self.legs
+            for deflation in leg.state.deflations()
+        ]

@@ -1,0 +1,51 @@
+"""Checksums of distributed data that do not depend on how it is distributed."""
+
+import hashlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from parkrylov.parallel.collectives import total
+from parkrylov.parallel.layout import Layout, scramble
+from parkrylov.parallel.rows import Rows
+from parkrylov.systems.integral import FactoredTerm
+from parkrylov.systems.system import System
+
+
+def _sum_of_hashes(places: np.ndarray, values: np.ndarray) -> np.uint64:
+    """Zeros count for nothing, so neither do the pattern of storage and the choice of real or complex."""
+    result = np.zeros(1, np.uint64)
+    for salt, part in enumerate((values.real, values.imag) if np.iscomplexobj(values) else (values,)):
+        bits = part[part != 0].astype(float).view(np.uint64)
+        result += scramble(scramble(2 * places[part != 0].astype(np.uint64) + np.uint64(salt)) ^ bits).sum()
+    return result[0]
+
+
+def column_checksums(layout: Layout, block: np.ndarray) -> list[int]:
+    """Collective."""
+    rows = np.arange(layout.start, layout.stop)
+    return total(layout.comm, np.array([_sum_of_hashes(rows, column) for column in block.T], np.uint64)).tolist()
+
+
+def _matrix_checksum(rows: Rows) -> tuple[tuple[int, int], int]:
+    i, j, values = rows.entries()
+    pieces = [slice(start, start + 2**20) for start in range(0, len(values), 2**20)]
+    sums = [_sum_of_hashes(i[piece].astype(np.int64) * rows.shape[1] + j[piece], values[piece]) for piece in pieces]
+    height, width = rows.shape
+    return (int(height), int(width)), int(total(rows.layout.comm, np.array(sums, np.uint64).sum(keepdims=True))[0])
+
+
+def fingerprint(system: System, vectors: Sequence[np.ndarray] = ()) -> str:
+    """Of everything that a Krylov space depends on. Collective."""
+    parts: list[object] = [system.order, _matrix_checksum(system._B)]
+    parts += [(j, _matrix_checksum(LH)) for j, LH in sorted(system._LH.items())]
+    for k, term in sorted(system._P.items()):
+        if isinstance(term, FactoredTerm):
+            parts += [
+                term.is_inverse,
+                *(_matrix_checksum(factor.rows()) for factor in (term.F1, term.G, term.F2)),
+            ]
+        else:
+            parts.append((k, _matrix_checksum(term.rows())))
+    parts += [column_checksums(system._layout, vector) for vector in vectors]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()

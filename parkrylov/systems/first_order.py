@@ -1,0 +1,116 @@
+"""The paper's first-order formulations E z' - A z = B u, y = D u + L z, as operators that copy no matrix.
+
+order l        z = (x, x', ..., x^(l-1))
+product form   z = (x, F2^H integral of x); Pm1 given directly is F1 = F2 = I, G = Pm1
+inverse form   z = (x, G^-1 F2^H integral of x)
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from parkrylov.errors import InputError
+from parkrylov.parallel.collectives import agreed
+from parkrylov.systems.given import local_block
+from parkrylov.systems.integral import FactoredTerm
+from parkrylov.systems.shifted import ShiftedSolver
+from parkrylov.systems.system import System
+
+State = list[np.ndarray]
+
+
+class FirstOrderForm:
+    """A state z is a list of its parts, each an array of this rank's rows. All methods are collective."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._integral = system._P.get(-1)
+        self._factors = self._integral if isinstance(self._integral, FactoredTerm) else None
+        self._layouts = [system._layout] * system.order
+        if system.is_integro:
+            self._layouts.append(self._factors.G.layout if self._factors else system._layout)
+        self.D = system.D
+
+    @property
+    def rows(self) -> list[slice]:
+        """The rows of each part that this rank owns."""
+        return [layout.owned for layout in self._layouts]
+
+    @property
+    def B(self) -> State:
+        B = self._system._B.block()
+        state = self._zeros(B.shape[1])
+        state[self._system.order - 1] = B
+        return state
+
+    def E(self, z: Sequence[np.ndarray]) -> State:
+        z, order = self._checked(z), self._system.order
+        result = [*z[: order - 1], self._system._combine({order: z[order - 1]}), *z[order:]]
+        if self._factors and self._factors.is_inverse:
+            result[1] = self._factors.G @ z[1]
+        return result
+
+    def A(self, z: Sequence[np.ndarray]) -> State:
+        z = self._checked(z)
+        if self._integral is None:
+            return [*z[1:], -self._system._combine(dict(enumerate(z)))]
+        return [-self._system._combine({0: z[0]}) - self._force_of(z[1]), self._rate_of_integral(z[0])]
+
+    def L(self, z: Sequence[np.ndarray]) -> np.ndarray:
+        z = self._checked(z)
+        return sum(LH.adjoint_times(z[j]) for j, LH in self._system._LH.items())
+
+    def initial_state(self, derivatives: Sequence[Any] = ()) -> State:
+        """z0 from x(0), x'(0) and so on; those left out are zero, as an integro-DAE's integral is."""
+        system = self._system
+        if not isinstance(derivatives, list | tuple) or len(derivatives) > system.order:
+            raise InputError(f"an initial state is a list of up to {system.order} vectors: x(0), x'(0) and so on")
+        state = self._zeros(1)
+        for j, given in enumerate(derivatives):
+            if given is not None:
+                state[j] = local_block(f"derivative {j} of the initial state", given, system._layout)
+                if state[j].shape[1] != 1:
+                    raise InputError(f"derivative {j} of the initial state must be one vector")
+        return state
+
+    def _checked(self, z: Sequence[np.ndarray]) -> State:
+        sizes = [layout.local_size for layout in self._layouts]
+        with agreed(self._system.comm):
+            if [np.shape(part)[:1] for part in z] != [(size,) for size in sizes] or np.ndim(z[0]) != 2:
+                raise InputError(f"on this rank a state is a list of two-dimensional arrays with {sizes} rows")
+        return list(z)
+
+    def _zeros(self, columns: int) -> State:
+        return [np.zeros((layout.local_size, columns)) for layout in self._layouts]
+
+    def _force_of(self, integral: np.ndarray) -> np.ndarray:
+        if self._factors is None:
+            return self._system._combine({-1: integral})
+        return self._factors.F1 @ (integral if self._factors.is_inverse else self._factors.G @ integral)
+
+    def _rate_of_integral(self, x: np.ndarray) -> np.ndarray:
+        return self._factors.F2.adjoint_times(x) if self._factors else x
+
+    def _without_g(self, block: np.ndarray) -> np.ndarray:
+        return self._factors.solve_g(block) if self._factors and self._factors.is_inverse else block
+
+    def _solve(self, solver: ShiftedSolver, right: State) -> State:
+        """(s E - A)^-1 right at the solver's shift s, for one solve with P(s)."""
+        s, system = solver.shift, self._system
+        assert s is not None
+        if self._integral is not None:
+            x = solver.solve(right[0] - self._force_of(self._without_g(right[1])) / s)
+            return [x, self._without_g(right[1] + self._rate_of_integral(x)) / s]
+        # Part k of the solution is s^k x - known[k].
+        known = [np.zeros_like(right[0])]
+        for part in right[:-1]:
+            known.append(s * known[-1] + part)
+        forces = dict(enumerate(known[1:], 1)) | {system.order: s * known[-1]}
+        x = solver.solve(right[-1] + system._combine(forces) if system.order > 1 else right[-1])
+        return [s**k * x - part for k, part in enumerate(known)]
+
+
+def first_order(system: System) -> FirstOrderForm:
+    """The system's first-order formulation, as in sections 5.2 and 6.2 of the paper."""
+    return FirstOrderForm(system)

@@ -1,0 +1,31 @@
+"""Checks of the frequencies and bands that users give, in Hz."""
+
+from typing import Any
+
+import numpy as np
+
+from parkrylov.errors import InputError
+
+Band = tuple[float, float]
+
+
+def checked_frequencies(values: Any) -> np.ndarray:
+    frequencies = np.atleast_1d(values)
+    if frequencies.ndim != 1 or frequencies.dtype.kind not in "iuf" or not np.isfinite(frequencies).all():
+        raise InputError("frequencies must be a list of finite real numbers, in Hz")
+    return frequencies.astype(float)
+
+
+def checked_band(band: Any) -> Band:
+    try:
+        low, high = map(float, band)
+    except (TypeError, ValueError):
+        raise InputError(f"a band is two frequencies in Hz, not {band!r}") from None
+    if not 0 <= low < high < np.inf:
+        raise InputError(f"a band needs 0 <= LO < HI, and this one is {low:g}:{high:g} Hz")
+    return low, high
+
+
+def hertz_text(frequency: float) -> str:
+    power = int(np.clip(np.log10(abs(frequency) or 1) // 3, 0, 4))
+    return f"{frequency / 1000**power:.4g} {('', 'k', 'M', 'G', 'T')[power]}Hz"

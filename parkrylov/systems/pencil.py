@@ -1,0 +1,88 @@
+"""The dense first-order form of a small model, balanced in its variable and in its unknowns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from parkrylov.errors import SolverError
+
+EPSILON = float(np.finfo(float).eps)
+Coefficients = Mapping[int, np.ndarray]
+
+
+def evaluate(coefficients: Coefficients, s: complex | np.ndarray) -> np.ndarray:
+    return sum(s**k * matrix for k, matrix in coefficients.items())  # type: ignore[return-value]
+
+
+def balancing(P: Coefficients, rate: float) -> np.ndarray:
+    """d for which diag(d) P(s) diag(d) has entries up to about 1 where |s| is near `rate`."""
+    sizes = evaluate({k: np.abs(matrix) for k, matrix in P.items()}, rate)
+    sizes = np.maximum(sizes, sizes.T)
+    scale = 1 / np.sqrt(np.where(sizes.diagonal() > 0, sizes.diagonal(), sizes.max() or 1.0))
+    for _ in range(12):
+        maxima = scale * (sizes * scale).max(axis=1)
+        if np.all((maxima == 0) | ((maxima > 0.5) & (maxima < 2))):
+            break
+        scale /= np.sqrt(np.where(maxima > 0, maxima, 1))
+    return scale
+
+
+@dataclass(frozen=True)
+class Pencil:
+    """H(s) = D + L (t E - A)^-1 B with t = s / rate.
+
+    The model's state is x = to_state z, and a force f on it enters as from_force f. In turn z is the sum of
+    from_derivative[j] times derivative j of x, where -1 stands for the integral.
+    """
+
+    E: np.ndarray
+    A: np.ndarray
+    B: np.ndarray
+    L: np.ndarray
+    rate: float
+    to_state: np.ndarray
+    from_force: np.ndarray
+    from_derivative: dict[int, np.ndarray]
+
+    @classmethod
+    def of(cls, P: Coefficients, B: np.ndarray, L: Coefficients, rate: float) -> "Pencil":
+        size, order, d = len(B), max(P), balancing(P, rate)
+        scaled = {k: rate**k * d[:, None] * matrix * d for k, matrix in P.items()}
+        dtype = np.result_type(*P.values())
+        if -1 in P:
+            # With only the rank of Pm1 in extra states, no false poles appear at the origin.
+            left, values, right = la.svd(scaled[-1])
+            roots = np.sqrt(values[values > 8 * EPSILON * values.max(initial=0)])
+            F1, F2H = left[:, : len(roots)] * roots, roots[:, None] * right[: len(roots)]
+            E = la.block_diag(scaled[1], np.eye(len(roots)))
+            A = np.block([[-scaled[0], -F1], [F2H, np.zeros((len(roots),) * 2)]])
+        else:
+            E = la.block_diag(np.eye(size * (order - 1)), scaled[order])
+            A = np.eye(size * order, k=size, dtype=dtype)
+            A[-size:] = -np.hstack([scaled[k] for k in range(order)])
+        parts = [np.eye(size, len(A), k=j * size) for j in range(order)]
+        from_force = parts[-1].T * d
+        outputs = sum(rate**j * (Lj * d) @ parts[j] for j, Lj in L.items())
+        starts = {j: part.T / (d * rate**j) for j, part in enumerate(parts)}
+        if -1 in P:
+            starts[-1] = np.vstack([np.zeros((size, size)), rate * F2H / d])
+        return cls(E.astype(dtype), A, from_force @ B, outputs, rate, d[:, None] * parts[0], from_force, starts)
+
+    def inverted(self) -> tuple[float, tuple[np.ndarray, np.ndarray]]:
+        """A real t near 1 that is no pole, and the LU factors of t E - A."""
+        best: tuple[float, float, tuple[np.ndarray, np.ndarray]] | None = None
+        for t in (1.0, 1.37, 0.61):
+            matrix = t * self.E - self.A
+            factor, estimate = la.get_lapack_funcs(("getrf", "gecon"), (matrix,))
+            lu, pivots, info = factor(matrix)
+            inverse_condition = 0.0 if info else estimate(lu, la.norm(matrix, 1))[0]
+            if best is None or inverse_condition > best[0]:
+                best = inverse_condition, t, (lu, pivots)
+            if inverse_condition > 1e-7:
+                break
+        assert best is not None
+        if not best[0] > 0:
+            raise SolverError("the reduced model's matrix is singular at every frequency")
+        return best[1:]

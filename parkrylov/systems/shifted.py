@@ -1,0 +1,108 @@
+"""Solves with P(s) = sum of s^k Pk at one shift s at a time."""
+
+from collections.abc import Mapping
+from types import TracebackType
+
+import numpy as np
+
+from parkrylov.errors import Error, InputError
+from parkrylov.parallel.ksp import SingularMatrix, SolverOptions
+from parkrylov.parallel.ledger import count, phase
+from parkrylov.parallel.rows import Rows, linear_combination, real_if_real
+from parkrylov.parallel.solver import Solver
+from parkrylov.parallel.sparse import SparseMatrix
+from parkrylov.systems.integral import FactoredTerm
+
+Term = SparseMatrix | FactoredTerm
+
+
+def shift_text(s: complex) -> str:
+    return f"{real_if_real(s):.6g}"
+
+
+class ShiftedSolver:
+    """A context manager. `shift` is the point whose factorisation it holds, or None."""
+
+    def __init__(self, P: Mapping[int, Term], options: SolverOptions) -> None:
+        self._P, self._solver = P, Solver(options)
+        self._layout = next(iter(P.values())).layout
+        self.shift: complex | None = None
+
+    def __enter__(self) -> "ShiftedSolver":
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
+        # Freeing is collective, so it would hang after an error that only this rank has met.
+        if error is None or isinstance(error, Error):
+            self.close()
+
+    def close(self) -> None:
+        self._solver.close()
+        self.shift = None
+
+    def move_to(self, s: complex) -> None:
+        """Factor P(s), in place of the last factorisation. Collective."""
+        s = real_if_real(s)
+        if s == self.shift:
+            return
+        self.shift = None
+        symmetric = all(term.is_symmetric for term in self._P.values())
+        self._solver.load(*self._assemble(s), symmetric=symmetric)
+        count("factorizations", self.factors)
+        try:
+            self._solver.set_up()
+        except SingularMatrix as error:
+            raise SingularMatrix(
+                f"the system's matrix is singular at s = {shift_text(s)} rad/s: {error}. That point is a pole, "
+                "as 0 is of a free structure, so try another; if all fail, some unknown has no equation"
+            ) from None
+        self.shift = s
+
+    @phase("assemble")
+    def _assemble(self, s: complex) -> tuple[Rows, np.ndarray]:
+        integral = self._P.get(-1)
+        sparse = {k: term for k, term in self._P.items() if isinstance(term, SparseMatrix) and (s or k <= 0)}
+        if isinstance(integral, FactoredTerm) and s and integral.formed:
+            sparse[-1] = integral.formed
+        if not s and integral and not (isinstance(integral, FactoredTerm) and integral.is_inverse):
+            raise InputError("an integro-DAE has no matrix at s = 0; use a shift or frequency other than 0")
+        sizes = np.zeros(self._layout.local_size)
+        for k, term in sparse.items():
+            sizes += abs(s) ** k * np.abs(term.diagonal())
+        if sparse:
+            matrix = linear_combination((s**k, term.rows()) for k, term in sparse.items())
+        else:
+            matrix = Rows.diagonal_matrix(self._layout, sizes)
+        if isinstance(integral, FactoredTerm) and -1 not in sparse:
+            matrix, border_sizes = integral.bordered(matrix, s)
+            sizes = np.concatenate([sizes, border_sizes])
+        return matrix, sizes
+
+    @property
+    def scale(self) -> np.ndarray:
+        """This rank's part of d, for which diag(d) P(s) diag(d) has entries up to about 1."""
+        return self._solver.scale[: self._layout.local_size]
+
+    @property
+    def factors(self) -> bool:
+        """Whether it is a direct solver."""
+        return self._solver.options.factors
+
+    @property
+    def description(self) -> str:
+        return self._solver.ksp.description
+
+    def solves_per_factorization(self) -> float:
+        return 15.0 if self.shift is None else self._solver.ksp.solves_per_factorization()
+
+    def predicted_bytes(self, s: complex) -> int | None:
+        """The memory that factoring P(s) would take, if the solver can tell. Collective."""
+        self.shift = None
+        self._solver.load(*self._assemble(s), symmetric=all(term.is_symmetric for term in self._P.values()))
+        return self._solver.ksp.predicted_bytes()
+
+    def solve(self, block: np.ndarray, *, adjoint: bool = False, refine: bool = False) -> np.ndarray:
+        """P(s)^-1 X or P(s)^-H X. Collective."""
+        border = len(self._solver.scale) - len(block)
+        padded = np.pad(block, ((0, border), (0, 0))) if border else block
+        return self._solver.solve(padded, adjoint=adjoint, refine=refine)[: len(block)]

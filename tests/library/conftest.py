@@ -1,0 +1,43 @@
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+from mpi4py import MPI
+
+from parkrylov.parallel.runtime import COMPLEX_BUILD, one_blas_thread
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _as_announced():
+    """A run that fell back to one rank, or to the other PETSc, would pass without testing what it claims."""
+    assert MPI.COMM_WORLD.size == int(os.environ.get("PARKRYLOV_TEST_RANKS", MPI.COMM_WORLD.size))
+    assert os.environ.get("PARKRYLOV_TEST_SCALAR", "") in ("", "complex" if COMPLEX_BUILD else "real")
+    with one_blas_thread():
+        yield
+
+
+@pytest.fixture
+def folder():
+    """One temporary folder for all ranks."""
+    comm = MPI.COMM_WORLD
+    path = Path(comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None))
+    yield path
+    comm.Barrier()
+    if comm.rank == 0:
+        shutil.rmtree(path)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    """Other ranks than the first report failures only."""
+    reporter = config.pluginmanager.get_plugin("terminalreporter")
+    if MPI.COMM_WORLD.rank and reporter:
+        config.pluginmanager.unregister(reporter)
+
+
+def pytest_runtest_logreport(report):
+    if MPI.COMM_WORLD.rank and report.failed:
+        print(f"\nrank {MPI.COMM_WORLD.rank}: {report.nodeid}\n{report.longreprtext[-3000:]}", file=sys.__stderr__)

@@ -1,0 +1,126 @@
+import logging
+
+import campaign
+import numpy as np
+import pytest
+from dense import COMM, Dense, chain, distance, promised_error
+from random_systems import KINDS
+
+import parkrylov
+from parkrylov import ModelWarning, ToleranceError
+from parkrylov.parallel.runtime import COMPLEX_BUILD
+from parkrylov.reduction import adaptive
+
+BAND = (0.002, 0.03)
+GRID = np.linspace(*BAND, 150)
+
+
+@pytest.mark.parametrize("kind", range(COMM.size % 2, len(KINDS), 2), ids=lambda k: KINDS[k].__name__)
+def test_a_slice_of_the_campaign(kind):
+    outcome = campaign.run(kind + len(KINDS) * (COMM.size + 3 * COMPLEX_BUILD), COMM)
+    assert outcome.model.converged
+    assert outcome.error <= outcome.tol
+
+
+@pytest.mark.parametrize("name", ["structure", "cavity", "rcl", "viscoelastic"])
+def test_examples_hold_against_full_solves(name):
+    band = {"cavity": (1e9, 11e9), "rcl": (1e6, 1e9)}.get(name, (10, 2e3))
+    with parkrylov.example(name, 300) as system:
+        model = parkrylov.reduce(system, band=band, tol=1e-5)
+        peaks = parkrylov.poles(model).frequency_hz
+        frequencies = np.r_[band, peaks[(peaks > band[0]) & (peaks < band[1])][-3:] * 1.0002]
+        assert promised_error(system.sweep(frequencies), model.sweep(frequencies)) <= 1e-5
+    assert (model.is_real, model.order, model.is_integro) == (True, system.order, system.is_integro)
+    assert model.size < model.report["basis_size"]
+    found = parkrylov.properties(model)
+    assert (found.stable, found.reciprocal) == (True, True)
+    assert found.passive or name == "viscoelastic"
+
+
+def test_a_resonance_that_successive_models_both_miss_is_found():
+    full, omega, mass = chain(80, ports=(0,), damping=0.3), 2 * np.pi * 0.0297, 1e-7
+    link = np.r_[np.eye(80)[3], -1]
+    P = [np.pad(matrix, (0, 1)) for matrix in full.P]
+    P[0] += mass * omega**2 * np.outer(link, link)
+    P[2][-1, -1] = mass
+    B = np.eye(81, 1)
+    tuned, peak = Dense(P, B, [B.T, 0 * B.T], full.D), [0.0297 * 1.00011]
+    assert distance(full.response(peak), tuned.response(peak)) > 3e-5
+    assert distance(full.response(GRID), tuned.response(GRID)) < 1e-6
+    assert distance(parkrylov.reduce(tuned.system(), band=BAND, tol=1e-5).sweep(peak), tuned.response(peak)) < 1e-5
+
+
+def test_a_size_limit_gives_the_best_model_and_an_honest_error():
+    full = chain()
+    with pytest.raises(ToleranceError, match=r"at .*Hz, above 1e-06: it needs more than the 10 states") as caught:
+        parkrylov.reduce(full.system(), band=BAND, max_size=10)
+    model = caught.value.model
+    assert (model.size, model.converged) == (10, False)
+    assert 1e-6 < promised_error(full.response(GRID), model.sweep(GRID)) < 1.3 * model.error_estimate
+
+
+def test_a_tolerance_below_rounding_is_given_up_soon():
+    full = chain()
+    with pytest.raises(ToleranceError, match="rounding") as caught:
+        parkrylov.reduce(full.system(), band=BAND, tol=1e-16)
+    assert caught.value.model.report["factorizations"] <= 2
+    assert promised_error(full.response(GRID), caught.value.model.sweep(GRID)) < 1e-10
+
+
+def test_a_free_structure_from_zero_says_where_the_promise_starts():
+    full = chain(damping=0)
+    full.P[0][-1, -1] = 1
+    with pytest.warns(ModelWarning, match="pole at or near 0 Hz"):
+        model = parkrylov.reduce(full.system(), band=(0, 0.03), tol=1e-4)
+    assert 0 < model.band[0] <= 3e-6
+    assert distance(model.sweep(model.band[:1]), full.response(model.band[:1])) < 1e-4
+
+
+def test_verification_measures_the_true_error():
+    full = chain()
+    model = parkrylov.reduce(full.system(), band=BAND, tol=1e-3)
+    checked = parkrylov.verify(full.system(), model, count=3)
+    H = full.response(checked.frequencies)
+    true = np.linalg.norm(H - model.sweep(checked.frequencies), 2, axis=(1, 2)) / np.linalg.norm(H, 2, axis=(1, 2))
+    assert checked.errors == pytest.approx(true, rel=1e-4)
+    assert checked.estimated == pytest.approx(true, abs=3e-4)
+
+
+def test_a_miss_that_verification_finds_is_fed_back(monkeypatch):
+    """With an estimate that is made to see nothing, only the true solves can drive the run."""
+    monkeypatch.setattr(adaptive.Survey, "estimate", lambda self, noise: 1e-12 * np.minimum(self.difference, 1))
+    monkeypatch.setattr(adaptive.AdaptiveReduction, "_excess", lambda self, found: 0 * found.frequencies)
+    full = chain(ports=(0,))
+    assert promised_error(full.response(GRID), parkrylov.reduce(full.system(), band=BAND).sweep(GRID)) > 1e-3
+    model = parkrylov.reduce(full.system(), band=BAND, verify=4)
+    assert len(model.shifts) > 1
+    assert promised_error(full.response(GRID), model.sweep(GRID)) < 1e-6
+
+
+def test_the_library_is_silent_unless_logging_is_on(capfd, caplog):
+    parkrylov.reduce(chain(30, ports=(0,)).system(), band=BAND)
+    assert capfd.readouterr() == ("", "")
+    with caplog.at_level(logging.INFO, "parkrylov"):
+        parkrylov.reduce(chain(30, ports=(0,)).system(), band=BAND)
+    assert ("estimate" in caplog.text) == (COMM.rank == 0)
+
+
+@pytest.mark.parametrize("kind", [1, 2, "direct"])
+def test_a_long_sweep_by_one_decomposition_is_accurate(kind):
+    model = parkrylov.reduce(Dense.random(kind).system(), shifts=0.6, size=24)
+    frequencies = np.geomspace(1e-3, 10, 700)
+    H = Dense.of(model).response(frequencies)
+    assert promised_error(H, model.sweep(frequencies, comm=COMM)) < 1e-10
+
+
+def test_a_sweep_of_a_defective_model_falls_back_on_lu():
+    system = parkrylov.state_space(A=np.eye(12, k=-1) - np.eye(12), B=np.eye(12, 1), C=np.eye(12)[-1:])
+    frequencies = np.linspace(0, 0.1, 100)
+    H = parkrylov.reduce(system, shifts=0.1, size=12).sweep(frequencies)
+    assert H[:, 0, 0] == pytest.approx((1 + 2j * np.pi * frequencies) ** -12, rel=1e-9)
+
+
+def test_a_sweep_outside_the_band_warns():
+    model = parkrylov.reduce(chain(30, ports=(0,)).system(), band=BAND)
+    with pytest.warns(ModelWarning, match="outside that"):
+        model.sweep([0.04])

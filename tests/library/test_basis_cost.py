@@ -1,0 +1,74 @@
+"""What the basis costs, by counting: its storage and its messages."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from dense import COMM, whole
+
+import parkrylov
+from parkrylov.krylov.arnoldi import Chain
+from parkrylov.krylov.shifted import system_recurrence
+from parkrylov.krylov.tall import TallBasis
+from parkrylov.parallel.layout import Layout
+
+
+def banded(kind, size, inputs):
+    rng = np.random.default_rng(0)
+    P = [sp.diags([rng.uniform(-1, 1, size - 1), rng.uniform(1, 4, size)], [1, 0]) for _ in range(9)]
+    B = rng.standard_normal((size, inputs))
+    if isinstance(kind, int):
+        return parkrylov.higher_order(P[: kind + 1], B=B)
+    term = {"Pm1": P[2]} if kind == "direct" else {"F1": P[2], "G": P[3], "F2": P[4], "form": kind}
+    return parkrylov.integro_dae(P0=P[0], P1=P[1], B=B, **term)
+
+
+@pytest.mark.parametrize("kind", [1, 2, 3, 4, 5, "direct", "product", "inverse"])
+def test_w_is_orthonormal_after_300_columns(kind):
+    with banded(kind, 600, 10) as system:
+        basis = parkrylov.block_krylov(system, shift=0.8, blocks=30)
+    Q = whole(basis.weights[:, None] * basis.W)
+    assert Q.shape == (600, 300)
+    assert np.linalg.norm(Q.T @ Q - np.eye(300), 2) < 1e-13
+
+
+@pytest.mark.parametrize("kind", [2, 8, "inverse"])
+def test_each_column_costs_one_tall_vector_whatever_the_order(kind):
+    size, peaks = 6000 * COMM.size, []
+    with banded(kind, size, 4) as system:
+        parkrylov.reduce(system, shifts=0.8, size=4)
+        for columns in (32, 64):
+            tracemalloc.start()
+            report = parkrylov.reduce(system, shifts=0.8, size=columns).report
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+            assert report["basis_bytes"] == 8 * size * columns
+    assert peaks[1] - peaks[0] < 1.3 * 8 * 6000 * 32
+
+
+class CountingComm:
+    """Passes every call on to the real communicator."""
+
+    def __init__(self):
+        self.calls, self.rank, self.size = 0, COMM.rank, COMM.size
+
+    def __getattr__(self, name):
+        self.calls += 1
+        return getattr(COMM, name)
+
+
+def test_a_block_step_takes_a_constant_number_of_collectives():
+    counts = set()
+    for kind, inputs in [(2, 1), (2, 12), (5, 4), ("direct", 4)]:
+        with banded(kind, 400, inputs) as system, system._solver() as solver:
+            solver.move_to(0.8)
+            comm = CountingComm()
+            W = TallBasis(Layout(comm, system._layout.offsets), is_real=True, scale=solver.scale)
+            chain = Chain(system_recurrence(system, solver, [system._B.block()]), W)
+            chain.step()
+            for _ in range(20):
+                comm.calls = 0
+                chain.step()
+                counts.add(comm.calls)
+    assert counts == {11 if COMM.size > 1 else 4}

@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg as la
+import scipy.sparse as sp
+from dense import Dense, chain, once
+
+import parkrylov
+
+
+def nearest(values, target, count, is_real=True):
+    values = values[values.imag >= 0] if is_real else values
+    values = values[np.argsort(np.abs(values - 2j * np.pi * target))[:count]]
+    return values[np.lexsort((np.abs(values), values.imag))]
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize(("kind", "size"), [(1, 12), (2, 90), (3, 50), ("inverse", 100)])
+def test_full_poles_are_the_dense_ones(kind, size, is_complex):
+    full = Dense.random(kind, size=size, is_complex=is_complex)
+    with full.system() as system:
+        found = parkrylov.poles(system, near=0.3, count=4)
+    assert found.s == pytest.approx(nearest(full.poles(), 0.3, 4, not is_complex), rel=1e-8)
+    assert found.backward_error.max() < 1e-10
+
+
+@pytest.mark.parametrize("is_reduced", [False, True])
+def test_infinite_poles_are_left_out(is_reduced):
+    # The massless node in the middle puts two springs of 2 in series.
+    K, M = np.array([[2.0, -2], [-2, 4]]), np.diag([1.0, 0])
+    model = parkrylov.second_order(M=M, K=K, damping=0.2 * M, B=np.eye(2))
+    found = parkrylov.poles(parkrylov.reduce(model, shifts=1, size=2) if is_reduced else model)
+    assert found.frequency_hz == pytest.approx([np.sqrt(0.99) / (2 * np.pi)])
+    assert (found.damping_ratio, found.q) == (pytest.approx([0.1]), pytest.approx([5]))
+
+
+def test_a_free_chain_needs_no_ports_and_has_a_rigid_mode():
+    links = sp.diags([1.0, -1.0], [0, 1], (299, 300))
+    with parkrylov.second_order(M=sp.identity(300), K=1e8 * links.T @ links) as system:
+        omega = parkrylov.poles(system, count=6).s.imag
+    assert omega[0] < 1e-2
+    assert omega[omega > 1][:4] == pytest.approx(2e4 * np.sin(np.arange(1, 5) * np.pi / 600), rel=1e-8)
+
+
+def test_a_reduced_models_poles_are_the_full_ones_near_the_shift():
+    with chain().system() as system:
+        model = parkrylov.reduce(system, shifts=0.2j, size=24)
+        expected = parkrylov.poles(system, near=0.032, count=3).s
+    assert parkrylov.poles(model, near=0.032, count=3).s == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("name", ["shaft", "plasma_drift_512"])
+def test_published_problems(data, name):
+    stored = scipy.io.loadmat(data / "nlevp" / f"{name}.mat")
+    if name == "shaft":
+        P, target, rate = [stored[key] for key in "KCM"], 500, 3e3
+    else:
+        P, target, rate = [(-1j) ** k * stored[f"M{k}"] for k in range(4)], 0.15, 1
+
+    def dense_poles():
+        scale = 1 / np.sqrt(sum(rate**k * np.abs(A.diagonal()) for k, A in enumerate(P)))
+        scaled = [rate**k * scale[:, None] * A.toarray() * scale for k, A in enumerate(P)]
+        E, A, *_ = Dense(scaled, np.zeros((len(scale), 1)), [np.zeros((1, len(scale)))] * (len(P) - 1), 0).linearised()
+        shift = 2j * np.pi * target / rate if name != "shaft" else 1.0
+        values = la.eigvals(la.solve(shift * E - A, E))
+        return rate * (shift - 1 / values[values != 0])
+
+    with parkrylov.higher_order(P) as system:
+        found = parkrylov.poles(system, near=target, count=5)
+    assert found.s == pytest.approx(nearest(once(dense_poles), target, 5, name == "shaft"), rel=1e-6)
+
+
+def test_a_model_that_gives_out_energy_is_not_passive():
+    def verdict(gain):
+        system = parkrylov.state_space(A=np.diag([-1.0, -2]), B=np.ones(2), C=np.array([[1, gain]]))
+        return parkrylov.properties(parkrylov.reduce(system, shifts=1, size=2))
+
+    assert [verdict(gain).passive for gain in (1, 0.5, -1.5)] == [True, None, False]
+    assert verdict(-1.5).stable
