@@ -16,6 +16,7 @@ from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.first_order import FirstOrderForm
 from parkrylov.systems.reduced import Model, ReducedModel, checked_model
 
+_FEWEST_STEPS = 250
 _MOST_STEPS = 2**21
 _MOST_FULL_STEPS = 2**17
 
@@ -118,7 +119,7 @@ def _converge(
     # Steps far longer than a period damp it away, and two such runs would agree on a wrong answer.
     highest = model.band[1] if isinstance(model, ReducedModel) and model.band else 0.0
     limit = _MOST_STEPS if is_dense else _MOST_FULL_STEPS
-    substeps = int(np.clip(np.ceil(max(t[1] * highest, 250 / len(t))), 1, max(limit // (4 * len(t)), 1)))
+    substeps = int(np.clip(np.ceil(max(t[1] * highest, _FEWEST_STEPS / len(t))), 1, max(limit // (4 * len(t)), 1)))
     coarse, error = None, np.inf
     while True:
         if not isinstance(model, ReducedModel):

@@ -75,11 +75,20 @@ def aligned(matrix: Found, size: int, labels: np.ndarray | None, *, is_square: b
     return matrix if shape == matrix.shape else _renumbered(matrix, shape, None, None)
 
 
+def _has_pairs(rows: Rows) -> bool:
+    """Whether both (i, j) and (j, i) are nonzero anywhere off the diagonal."""
+    pairs = (rows.local != 0).multiply(rows.transpose(rows.layout).local != 0).count_nonzero()
+    return anywhere(rows.layout.comm, pairs > np.count_nonzero(rows.diagonal()))
+
+
 def completed(matrix: Found, is_structural: bool, *, is_damping: bool = False) -> Found:
     """With the other triangle, where a file that does not state its symmetry holds only one."""
 
     def complete(rows: Rows) -> Rows:
-        if sum(triangles(rows)) != 1:
+        lower, upper = triangles(rows)
+        # Renumbering scatters one triangle over both sides of the diagonal.
+        is_scattered = lower and upper and is_structural and not matrix.has_header and not _has_pairs(rows)
+        if lower == upper and not is_scattered:
             return rows
         if is_structural and not matrix.has_header:
             return mirrored(matrix.place, rows)

@@ -11,7 +11,7 @@ from parkrylov.errors import InputError
 from parkrylov.formats.found import MAIN, Contents, Found
 from parkrylov.formats.labels import read_dof_map
 from parkrylov.formats.matrices import holds_matrices, read_matrices
-from parkrylov.formats.naming import NAMES, is_name, names_of_files, names_of_variables
+from parkrylov.formats.naming import NAMES, is_name, may_hold_matrices, names_of_files, names_of_variables
 from parkrylov.formats.recipe import IDENTITY, Recipe, suggestion
 from parkrylov.formats.source import Source
 from parkrylov.parallel.collectives import on_root
@@ -108,10 +108,9 @@ class Gatherer:
         paths = on_root(self.comm, lambda: files_in(folder))
         claims = names_of_files(paths)
         if not claims:
+            candidates = on_root(self.comm, lambda: [path for path in paths if path.stat().st_size])
             holders = [
-                path
-                for path in paths
-                if on_root(self.comm, path.stat).st_size and holds_matrices(Source(path, self.comm))
+                path for path in filter(may_hold_matrices, candidates) if holds_matrices(Source(path, self.comm))
             ]
             if len(holders) == 1:
                 return self._in_file(holders[0], stated)

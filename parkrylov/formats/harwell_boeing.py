@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from parkrylov.errors import InputError
 from parkrylov.formats.found import MAIN, Contents, Found, check_shape, from_root, mirrored
-from parkrylov.formats.numbers import check_ending, normalized, quoted
+from parkrylov.formats.numbers import check_ending, floats, normalized, quoted
 from parkrylov.formats.source import Source
 
 _TYPE_LINE = re.compile(rb"\s*([rcpiq][suhzr][ae])\s+(\d+)\s+(\d+)\s+(\d+)(?:\s+\d+)?\s*", re.IGNORECASE)
@@ -77,21 +77,11 @@ class _Cards:
             raise self.error(f"{count} numbers should start here, but there are {len(fields)}")
         if form[1] and int(form[1]) and form[2].upper() == b"F":
             raise self.error("a scale factor on an F format is ambiguous; write the values with exponents")
-        try:
-            values = np.array(fields[:count]).astype(float)
-        except ValueError:
-            values = np.array([_number_or_nan(field) for field in fields[:count]])
-        if b"_" in b"".join(lines) or not np.isfinite(values).all():
+        values = floats(np.array(fields[:count], bytes))
+        if not np.isfinite(values).all():
             at = int(np.argmin(np.isfinite(values)))
             raise self.error(f"expected finite numbers, not {quoted(fields[at])}", at // -(count // -max(cards, 1)))
         return values
-
-
-def _number_or_nan(field: bytes) -> float:
-    try:
-        return float(field)
-    except ValueError:
-        return np.nan
 
 
 def _parse(source: Source) -> dict[str, Any]:

@@ -68,11 +68,14 @@ def names_of_variables(variables: Iterable[str], is_nastran: bool) -> dict[str, 
     return claims
 
 
+def may_hold_matrices(path: Path) -> bool:
+    # gyro.M is a mass matrix, and gyro.m a script.
+    return path.suffix == ".M" or not _NOT_MATRICES.search(path.name)
+
+
 def names_of_files(paths: Iterable[Path]) -> dict[str, list[Path]]:
     """For each name, the files of a folder that claim it."""
-    plain = {path: re.sub(r"\.(gz|bz2)$", "", path.name) for path in paths}
-    # gyro.M is a mass matrix, and gyro.m a script.
-    plain = {path: name for path, name in plain.items() if name.endswith(".M") or not _NOT_MATRICES.search(name)}
+    plain = {path: re.sub(r"\.(gz|bz2)$", "", path.name) for path in paths if may_hold_matrices(path)}
     stems = {path: name.rpartition(".")[0] or name for path, name in plain.items()}
     shared = os.path.commonprefix(list(stems.values())) if len(stems) > 1 else ""
     claims: dict[str, list[Path]] = {}

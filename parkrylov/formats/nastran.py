@@ -20,7 +20,7 @@ import scipy.sparse as sp
 from parkrylov.errors import InputError
 from parkrylov.extras import require
 from parkrylov.formats.labels import are_labels, pack
-from parkrylov.formats.numbers import quoted
+from parkrylov.formats.numbers import floats, quoted
 from parkrylov.formats.source import Source, library_errors
 
 _OP4_HEADER = re.compile(
@@ -104,15 +104,8 @@ def parse_punch(source: Source) -> dict[str, Any]:
             raise InputError(f"{source}, line {lines[np.argmin(holds)]}: {cause}")
 
     is_blank = fields == b""
-    try:
-        table = np.where(is_blank, b"0", fields).astype(float)
-    except ValueError:
-        table = np.full(fields.shape, np.nan)
-    if b"_" in text or not np.isfinite(table).all():
-        is_number = [
-            bool(re.fullmatch(rb"([+-]?(\d+\.?\d*|\.\d+)(E[+-]?\d{1,2})?)?", field)) for field in fields.ravel()
-        ]
-        require_all(np.reshape(is_number, (-1, 4)).all(axis=1), "a field is not a finite number")
+    table = floats(np.where(is_blank, b"0", fields))
+    require_all(np.isfinite(table).all(axis=1), "a field is not a finite number")
     firsts = np.flatnonzero(starts)
     entry = np.cumsum(starts) - 1
     is_header = table[firsts, 1] == 0
@@ -145,7 +138,7 @@ def parse_punch(source: Source) -> dict[str, Any]:
 def _matrix(
     place: str, header: np.ndarray, more: np.ndarray, terms: np.ndarray, columns: np.ndarray
 ) -> tuple[Any, ...]:
-    form, is_complex, is_polar = header[2], header[3] > 2, more[1] > 0
+    form, is_complex, is_polar = float(header[2]), header[3] > 2, more[1] > 0
     if form not in (_SQUARE, 2, _SYMMETRIC, _NUMBERED_COLUMNS) or header[3] not in (1, 2, 3, 4):
         raise InputError(f"{place}: the form must be 1, 2, 6 or 9, and the type 1 to 4")
     if not is_complex and terms[:, 3].any():

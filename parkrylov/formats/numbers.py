@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,15 @@ def normalized(data: bytes) -> bytes:
 
 def quoted(token: bytes) -> str:
     return repr(token[:40].decode("utf-8", "replace"))
+
+
+def floats(fields: np.ndarray) -> np.ndarray:
+    """The values of an array of byte strings, with NaN for each that is no number."""
+    with suppress(ValueError):
+        if b"_" not in fields.tobytes():
+            return fields.astype(float)
+    values = [float(field) if _NUMBER.fullmatch(field) else np.nan for field in fields.ravel().tolist()]
+    return np.reshape(values, fields.shape)
 
 
 @dataclass(frozen=True)
@@ -121,9 +131,10 @@ def _count_plain_lines(data: bytes) -> int:
     # Digits were left out above: none may come before a sign, and one must follow a sign or an e at the end.
     if (sign[1:] & ~(blank[:-1] | letter[:-1])).any() or ((sign[:-1] | letter[:-1]) & blank[1:]).any():
         return 0
-    lines = np.count_nonzero(end) - 1
-    is_crlf_only = b"\r" not in data or data.count(b"\r") == data.count(b"\r\n")
-    return lines if is_crlf_only and np.count_nonzero(blank[1:] > blank[:-1]) == 3 * lines else 0
+    lasts, ends = np.flatnonzero(blank[1:] > blank[:-1]), np.flatnonzero(text == 10)
+    if len(lasts) != 3 * len(ends) or (lasts[2::3] > ends).any() or (lasts[3::3] < ends[:-1]).any():
+        return 0
+    return len(ends) if b"\r" not in data or data.count(b"\r") == data.count(b"\r\n") else 0
 
 
 def pieces(source: Source, start: int, *, shared: bool = False) -> Iterator[Piece]:

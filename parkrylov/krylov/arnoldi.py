@@ -95,7 +95,6 @@ class Chain:
     def step(self) -> None:
         """Add one block. Collective."""
         recurrence, state = self.recurrence, self.state
-        count("block steps")
         if state.steps:
             w = recurrence._apply(self.parts(self._newest_measured), state.steps)
             columns = np.flatnonzero(state.alive[-1])

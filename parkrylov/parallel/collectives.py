@@ -58,9 +58,15 @@ def on_root(comm: MPI.Comm, compute: Callable[[], T]) -> T:
     return comm.bcast(result)
 
 
+def _plain(array: np.ndarray) -> np.ndarray:
+    """Contiguous, and without the explicit byte order that files give a dtype and mpi4py 3 refuses."""
+    dtype = np.dtype(array.dtype.char)
+    return np.asarray(array, dtype, order="C").view(dtype)
+
+
 def total(comm: MPI.Comm, local: Any) -> np.ndarray:
     """The sum over ranks, bit-identical on all of them, which Allreduce does not promise. Collective."""
-    result = np.array(local, order="C")
+    result = _plain(np.array(local))
     if comm.size > 1 and result.size:
         comm.Reduce(MPI.IN_PLACE if comm.rank == 0 else result, result if comm.rank == 0 else None)
         comm.Bcast(result)
@@ -96,7 +102,7 @@ def send_runs(comm: MPI.Comm, counts: np.ndarray, array: np.ndarray) -> np.ndarr
     incoming = np.array(comm.alltoall(counts.tolist()))
     width = int(np.prod(array.shape[1:]))
     with agreed(comm):
-        array = np.ascontiguousarray(array)
+        array = _plain(array)
         received = np.empty((incoming.sum(), *array.shape[1:]), array.dtype)
     comm.Alltoallv([array, counts * width], [received, incoming * width])
     return received

@@ -229,7 +229,7 @@ def _report(model: ReducedModel, space: KrylovSpace, ledger: Ledger, options: di
         "basis_size": space.W.size,
         "basis_bytes": comm.allreduce(sum(basis.local_bytes for basis in space.bases)),
         "factorizations": int(ledger.counts["factorizations"]),
-        "counts": dict(ledger.counts),
+        "counts": comm.bcast(dict(ledger.counts)),
         "shifts": [[shift.real, shift.imag] for shift in space.shifts],
         "deflations": space.deflations(),
         "ranks": comm.size,

@@ -11,6 +11,7 @@ from parkrylov.errors import InputError
 from parkrylov.krylov.arnoldi import Chain, ChainState, padded
 from parkrylov.krylov.shifted import system_recurrence
 from parkrylov.krylov.tall import TallBasis
+from parkrylov.parallel.ledger import count
 from parkrylov.parallel.rows import real_if_real
 from parkrylov.systems.shifted import ShiftedSolver
 from parkrylov.systems.system import System
@@ -73,6 +74,7 @@ class KrylovSpace:
             chain = Chain(recurrence, self.bases[leg.basis], leg.state if leg.state.steps else None)
             self._chains[id(leg)], leg.rate, leg.state = chain, recurrence.rate, chain.state
         self._chains[id(leg)].step()
+        count("block steps")
         if not self.W.size:
             raise InputError("every input is zero, so there is nothing to reduce")
         self.between_steps()

@@ -32,12 +32,15 @@ def folder():
 
 @pytest.hookimpl(trylast=True)
 def pytest_configure(config):
-    """Other ranks than the first report failures only."""
+    """Other ranks than the first keep quiet."""
     reporter = config.pluginmanager.get_plugin("terminalreporter")
     if MPI.COMM_WORLD.rank and reporter:
         config.pluginmanager.unregister(reporter)
 
 
 def pytest_runtest_logreport(report):
-    if MPI.COMM_WORLD.rank and report.failed:
-        print(f"\nrank {MPI.COMM_WORLD.rank}: {report.nodeid}\n{report.longreprtext[-3000:]}", file=sys.__stderr__)
+    """A rank that fails must end the run, or the others would wait for it."""
+    comm = MPI.COMM_WORLD
+    if comm.size > 1 and report.failed:
+        print(f"\nFAILED on rank {comm.rank}: {report.nodeid}\n{report.longreprtext[-4000:]}", file=sys.__stderr__, flush=True)
+        comm.Abort(1)

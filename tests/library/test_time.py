@@ -60,7 +60,8 @@ CLOSED_FORMS = {
 
 @pytest.mark.parametrize("is_reduced", [False, True])
 @pytest.mark.parametrize("name", CLOSED_FORMS)
-def test_closed_forms(name, is_reduced):
+def test_closed_forms(name, is_reduced, monkeypatch):
+    monkeypatch.setattr("parkrylov.analysis.simulate._FEWEST_STEPS", 16)
     build, u, state, expected = CLOSED_FORMS[name]
     with build() as model:
         if is_reduced:
@@ -69,6 +70,7 @@ def test_closed_forms(name, is_reduced):
     assert response.y[:, 0] == pytest.approx(expected(response.t), abs=3e-6)
 
 
+@pytest.mark.filterwarnings("ignore:this .* model is unstable")
 @pytest.mark.parametrize("options", [{"band": (0.001, 0.02)}, {"shifts": 0.03, "size": 30, "method": "pade-type"}])
 def test_an_initial_state_is_built_into_a_smaller_model(options):
     full = chain(ports=(0,), damping=0)

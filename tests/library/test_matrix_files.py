@@ -1,0 +1,193 @@
+"""Each format, as programs write it and as people then save it."""
+
+import gzip
+import io
+import struct
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+from dense import COMM, once
+from hypothesis import given
+from hypothesis import strategies as st
+from mpi4py import MPI
+from petsc4py import PETSc
+from savings import SAVINGS
+
+from parkrylov import InputError
+from parkrylov.formats import numbers
+from parkrylov.formats.alignment import completed
+from parkrylov.formats.gather import Gatherer
+from parkrylov.formats.source import Source
+
+A = np.array([[4.0, -1.5e-103, 0], [-1.5e-103, 5000, 0.25], [0, 0.25, 6]])
+BANNER = "%%MatrixMarket matrix coordinate real"
+LOWER = "1 1 4.0\n2 1 -1.5e-103\n2 2 5.0e+03\n3 2 0.25\n3 3 6\n"
+UPPER = "1 2 -1.5e-103\n2 3 0.25\n"
+TEXTS = {
+    "general": f"{BANNER} general\n% a comment\n3 3 7\n{LOWER}{UPPER}",
+    "symmetric": f"{BANNER} symmetric\n3 3 5\n{LOWER}",
+    "symmetric with both triangles": f"{BANNER} symmetric\n3 3 7\n{LOWER}{UPPER}",
+    "symmetric with mixed triangles": f"{BANNER} symmetric\n3 3 5\n{LOWER.replace('3 2', '2 3')}",
+    "repeated entries": f"{BANNER} symmetric\n3 3 7\n{LOWER}3 3 1.5\n3 3 -1.5\n",
+    "fortran": f"{BANNER} symmetric\n3 3 5\n1 1 +4.0D0\n2 1 -1.5-103\n2 2 5.0D+03\n3 2 .25\n3 3 6.\n",
+    "array": "%%MatrixMarket matrix array real symmetric\n3 3\n4\n-1.5e-103\n0\n5e3\n0.25\n6\n",
+    "no banner": f"3 3 7\n{LOWER}{UPPER}",
+    "no banner, one triangle": f"3 3 5\n{LOWER}",
+    "calculix": LOWER.replace("2 1", "1 2").replace("3 2", "2 3"),
+    "abaqus": "-1,1, -1,1, 4.0\n7,1, -1,1, -1.5e-103\n7,1, 7,1, 5.0e+03\n7,3, 7,1, 0.25\n7,3, 7,3, 6.0\n",
+    "dense": "4,-1.5e-103,0\n-1.5e-103,5000,0.25\n0,0.25,6\n",
+    "harwell-boeing": (
+        f"{'A title':72}KEY\n{4:14}{1:14}{1:14}{2:14}{0:14}\nRSA{3:25}{3:14}{5:14}{0:14}\n(4I1)           (5I1)           (3D10.3)\n"
+        "1356\n12233\n 4.000D+00-1.500-103 5.000D+03\n 2.500D-01 6.000D+00\n"
+    ),
+    "dmig": (
+        "$ a comment\nGRID    1\nDMIG    KAAX           0       6       2       0\n"
+        "DMIG    KAAX           1       1               1       1      4.\n+              1       2-1.5-103\n"
+        f"DMIG*   KAAX{1:28}{2:16}\n*{1:23}{2:16} 5.000000000D+03\n*{9:23}{0:16} 2.500000000D-01\n"
+        "DMIG,KAAX,9,0,,9,0,6.0\n"
+    ),
+}
+
+
+def read(path, data=None, variable=""):
+    if data is not None:
+        once(lambda: path.write_bytes(data))
+    found = Gatherer(COMM).one(f"{path}{variable}")
+    return completed(found, is_structural=found.is_square and not found.has_header).read().gather().toarray()
+
+
+@pytest.mark.parametrize("name", TEXTS)
+def test_text_however_it_is_saved(folder, name):
+    for saving, encode in SAVINGS.items():
+        assert np.array_equal(read(folder / saving, encode(TEXTS[name])), A), saving
+    if name not in ("harwell-boeing", "dmig"):
+        assert np.array_equal(read(folder / "tabs", TEXTS[name].replace(" ", "\t").encode()), A)
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize(
+    "matrix",
+    [np.array([[0, 2], [-2, 0]]), np.array([[1, 2j], [-2j, 3]]), np.array([[1j, 2], [2, 3]]), np.eye(5, 2) / 3],
+)
+def test_matrix_market_as_scipy_writes_it(folder, matrix, is_sparse):
+    stream = io.BytesIO()
+    scipy.io.mmwrite(stream, sp.coo_matrix(matrix) if is_sparse else matrix)
+    assert np.array_equal(read(folder / "a", stream.getvalue()), matrix)
+
+
+def test_a_file_of_many_pieces_is_shared_without_losing_a_line(folder, monkeypatch):
+    monkeypatch.setattr(numbers, "_PIECE", 100)
+    matrix, stream = sp.random(40, 30, 0.3, random_state=0), io.BytesIO()
+    scipy.io.mmwrite(stream, matrix)
+    lines = stream.getvalue().split(b"\n")
+    assert np.array_equal(read(folder / "a", b"\n".join(lines)), matrix.toarray())
+    lines[300] += b"x"
+    with pytest.raises(InputError, match="a, line 301: "):
+        read(folder / "a", b"\n".join(lines))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (f"{BANNER} general\n2 2 2\n1 1 1.0\n2 2 2,5\n", "line 4: '2,5' .* decimal mark"),
+        (f"{BANNER} general\n2 2 2\n1 1 1.0 7.0\n2 2 2.5\n", "line 3: there are 4 numbers"),
+        (f"{BANNER} general\n2 2 2\n1 1 1.0\n2 2 nan\n", "line 4: a value is not finite"),
+        (f"{BANNER} general\n2 2 2\n1 1 1.0\n2 2 1e999\n", "line 4: a value is not finite"),
+        (f"{BANNER} general\n2 2 2\n1 1 1.0\n2 2 1.5-3\n", "line 4: '1.5-3' is not"),
+        (f"{BANNER} general\n2 2 2\n0 0 1.0\n1 1 2.0\n", "line 3: the indices are not within"),
+        (f"{BANNER} general\n2 2 2\n1 1 1.0\n3 1 2.0\n", "line 4: the indices are not within"),
+        (f"{BANNER} general\n2 2 3\n1 1 1.00000\n2 2 2.00000\n", "3 entries are announced, but it holds 2"),
+        (f"{BANNER} general\n2 2 1\n1 1 1.0\n2 2 2.0\n", "1 entries are announced, but it holds 2"),
+        (f"{BANNER} general\n9 9 99999999999\n1 1 1.0\n", "line 2: .* more than the file can hold"),
+        (f"{BANNER} general\n99999999999999 9 1\n1 1 1.0\n", "too large"),
+        (f"{BANNER} symmetric\n2 2 2\n1 2 1.0\n2 1 2.0\n", r"\(1, 2\) and \(2, 1\) disagree"),
+        ("%%MatrixMarket matrix coordinate quaternion general\n1 1 1\n", "line 1: the banner"),
+        ("".join(f"{k} {k} 1.25e+08\n" for k in range(1, 7))[:-2], "line 6: .* middle of a number"),
+        (f"3 3 7\n{LOWER}", "cut short"),
+        (TEXTS["harwell-boeing"].rpartition(" 2.500")[0], "cut short"),
+        (TEXTS["harwell-boeing"].replace("12233", "12243"), "line 6: row 4 is not within"),
+        (TEXTS["dmig"] + "DMIG,KAAX,9,0,,1,2,0.25\n", "both sides of the diagonal"),
+        (TEXTS["dmig"].replace("6.0", "six"), "line 9: a field is not"),
+        ("", "empty"),
+        ("hello\n", "none of the formats"),
+    ],
+)
+def test_faults_are_named(folder, text, message):
+    with pytest.raises(InputError, match=message):
+        read(folder / "K.mtx", text.encode())
+
+
+@pytest.mark.skipif(COMM.size > 1, reason="one piece is parsed by one rank")
+@given(
+    st.lists(st.lists(st.sampled_from([*"12 .-+eE\r", "1 ", "2 ", "1.5", "e-3"]), max_size=7), min_size=30, max_size=30)
+)
+def test_the_fast_parser_agrees_with_python_or_declines(lines):
+    for line in ("".join(parts) for parts in lines):
+        for data in (f"1 1 1\n1 2 {line}\n".encode(), f"{line}\n2 1 3 4\n".encode(), f"{line} 1\n".encode()):
+            if entries := numbers.Piece(None, 0, data).plain_entries((222, 222)):
+                rows = [row.split() for row in data.decode().split("\n")[:-1]]
+                assert [(int(i) - 1, int(j) - 1, float(value)) for i, j, value in rows] == list(
+                    zip(*entries, strict=True)
+                )
+
+
+@pytest.mark.parametrize("scalar", [">f8", ">c16"])
+@pytest.mark.parametrize("index", [">i4", ">i8"])
+def test_petsc_binary_of_any_build(folder, index, scalar):
+    matrix = sp.csr_matrix(A * (1j if scalar == ">c16" else 1))
+    integers = np.r_[1211216, 3, 3, matrix.nnz, np.diff(matrix.indptr), matrix.indices]
+    data = integers.astype(index).tobytes() + matrix.data.astype(scalar).tobytes()
+    assert np.array_equal(read(folder / "a", data), matrix.toarray())
+    assert np.array_equal(read(folder / "b", gzip.compress(data)), matrix.toarray())
+    with pytest.raises(InputError, match="cut short"):
+        read(folder / "c", data[:-3])
+
+
+def test_petsc_binary_as_petsc_writes_it(folder):
+    def write():
+        matrix = PETSc.Mat().createDense(A.shape, array=A.astype(PETSc.ScalarType), comm=MPI.COMM_SELF)
+        for name, item in {"matrix": matrix.convert("aij", PETSc.Mat()), "vector": matrix.getDiagonal()}.items():
+            viewer = PETSc.Viewer().createBinary(str(folder / name), "w", comm=MPI.COMM_SELF)
+            item.view(viewer)
+            viewer.destroy()
+
+    once(write)
+    assert np.array_equal(read(folder / "matrix"), A)
+    assert np.array_equal(read(folder / "vector")[:, 0], A.diagonal())
+
+
+def test_matlab_and_numpy_files(folder):
+    def write():
+        scipy.io.savemat(folder / "v4", {"K": sp.csc_matrix(A), "B": A}, format="4", appendmat=False)
+        scipy.io.savemat(
+            folder / "v7", {"model": {"K": sp.csc_matrix(A), "n": np.uint8(200)}}, False, do_compression=True
+        )
+        np.save(folder / "a.npy", A.astype(">f8"))
+        sp.save_npz(folder / "sparse.npz", sp.csc_matrix(A))
+        np.savez(folder / "pickled.npz", K=sp.csc_matrix(A))
+
+    once(write)
+    for name, variable in [
+        ("v4", ":K"),
+        ("v4", ":B"),
+        ("v7", ":model.K"),
+        ("v7", ":K"),
+        ("a.npy", ""),
+        ("sparse.npz", ""),
+    ]:
+        assert np.array_equal(read(folder / name, variable=variable), A)
+    assert -read(folder / "v7", variable=":n") == -200
+    with pytest.raises(InputError, match="pickled"):
+        read(folder / "pickled.npz")
+    with pytest.raises(InputError, match="cut short or damaged"):
+        read(folder / "cut", (folder / "v7").read_bytes()[:-20])
+    with pytest.raises(InputError, match="more than the file holds"):
+        read(folder / "liar", (folder / "a.npy").read_bytes().replace(b"(3, 3), }" + b" " * 10, b"(3, 30000000000), }"))
+
+
+def test_compressed_data_that_is_cut_short(folder):
+    once(lambda: (folder / "a.gz").write_bytes(gzip.compress(struct.pack("100d", *range(100)))[:-9]))
+    with pytest.raises(InputError, match="cut short"):
+        Source(folder / "a.gz", COMM)
