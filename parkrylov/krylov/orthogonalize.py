@@ -12,11 +12,14 @@ import scipy.linalg as la
 from mpi4py import MPI
 
 from parkrylov.errors import SolverError
+from parkrylov.krylov.kernels import add_product, inner_products
 from parkrylov.parallel.collectives import total
 from parkrylov.parallel.ledger import count
 
 DEFLATION_TOLERANCE = 1e-12
 _MOST_PASSES = 4
+# A later pass leaves in what is no more than the rounding of its own subtraction, and so reads less.
+_NEGLIGIBLE = 3e-16
 
 
 class Extension(NamedTuple):
@@ -25,11 +28,6 @@ class Extension(NamedTuple):
     columns: np.ndarray
     coefficients: np.ndarray
     kept: np.ndarray
-
-
-def inner_products(QT: np.ndarray, block: np.ndarray) -> np.ndarray:
-    """This rank's share of Q^H X. Bases are held transposed, so that they grow at the end of their memory."""
-    return (QT @ block.conj()).conj() if np.iscomplexobj(QT) else QT @ block
 
 
 def orthogonalize(
@@ -52,7 +50,9 @@ def orthogonalize(
             lengths = np.sqrt(sums[-1].real.reshape(-1, group).sum(axis=1)).repeat(group)
             thresholds = np.maximum(tolerance * lengths, floor)
         overlap = sums[:-1]
-        X -= (overlap.T @ QT).T
+        if number:
+            overlap = np.where(np.abs(overlap) > _NEGLIGIBLE, overlap, 0)
+        add_product(X, QT, -overlap)
         old += overlap @ new
         X, new, kept = _deflating_tsqr(comm, X, new, thresholds)
         if comm is not MPI.COMM_SELF:
@@ -75,7 +75,7 @@ def _deflating_tsqr(
         shares = np.split(stacked @ rotation, np.cumsum([len(part) for part in triangles[:-1]]))
         answers = [(share, echelon, kept) for share in shares]
     share, echelon, kept = comm.scatter(answers)
-    return (share.T @ local.T).T, echelon, kept
+    return np.asfortranarray((share.T @ local.T).T), echelon, kept
 
 
 def _qr(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

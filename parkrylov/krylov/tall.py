@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from parkrylov.krylov.orthogonalize import DEFLATION_TOLERANCE, Extension, inner_products, orthogonalize
+from parkrylov.krylov.kernels import add_product, inner_products
+from parkrylov.krylov.orthogonalize import DEFLATION_TOLERANCE, Extension, orthogonalize
 from parkrylov.parallel.collectives import agreed, total
 from parkrylov.parallel.layout import Layout
-from parkrylov.parallel.ledger import count, phase
+from parkrylov.parallel.ledger import phase
 
 
 class TallBasis:
@@ -34,7 +35,6 @@ class TallBasis:
         """Grow to span the block, and return its coefficients in W. Collective."""
         is_split = self.is_real and np.iscomplexobj(block)
         scaled = _halves(block / self.scale) if is_split else block / self.scale
-        count("basis bytes read", 4 * self.local_bytes)
         extension = orthogonalize(self.layout.comm, self._QT, scaled, tolerance, group=1 + is_split)
         self.append(extension.columns)
         if is_split:
@@ -61,7 +61,9 @@ class TallBasis:
     def __matmul__(self, coefficients: np.ndarray) -> np.ndarray:
         """The leading columns of W times a replicated matrix."""
         is_split = self.is_real and np.iscomplexobj(coefficients)
-        block = ((_halves(coefficients) if is_split else coefficients).T @ self._QT[: len(coefficients)]).T
+        weights = _halves(coefficients) if is_split else coefficients
+        block = np.zeros((self.layout.local_size, weights.shape[1]), self.dtype, order="F")
+        add_product(block, self._QT, weights)
         block *= self.scale
         return _whole(block) if is_split else block
 

@@ -196,6 +196,8 @@ class KrylovSolver:
             with dense_matrix(block, size, comm) as right, dense_matrix(result, size, comm) as solution:
                 self._factor.setMumpsIcntl(9, 0 if transpose else 1)
                 self._factor.matSolve(right, solution)
+            # Ranks leave MUMPS at different times, and the wait belongs to the solve's time.
+            comm.Barrier()
         else:
             self._solve_by_column(block, result, transpose)
         return result

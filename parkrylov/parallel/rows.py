@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 
 from parkrylov.parallel.collectives import agreed, anywhere, exchange, send_runs, total
@@ -124,13 +125,15 @@ def linear_combination(terms: Iterable[tuple[complex, Rows]]) -> Rows:
     """The sum of weight * matrix, holding one term at a time. Real weights keep real matrices real."""
     result = None
     for weight, term in terms:
-        weighted = term.with_values(term.local.data * real_if_real(weight)).local
+        local, weight = term.local, real_if_real(weight)
         if result is None:
-            result = weighted
-        elif np.array_equal(result.indptr, weighted.indptr) and np.array_equal(result.indices, weighted.indices):
-            result = term.with_values(result.data + weighted.data).local
+            result = term.with_values(local.data * weight).local
+        elif not (np.array_equal(result.indptr, local.indptr) and np.array_equal(result.indices, local.indices)):
+            result = result + term.with_values(local.data * weight).local
+        elif local.nnz and np.result_type(weight, local.dtype) == result.dtype:
+            la.get_blas_funcs("axpy", (result.data,))(local.data, result.data, a=weight)
         else:
-            result = result + weighted
+            result.data = result.data + weight * local.data
     return Rows(term.layout, result)
 
 

@@ -21,7 +21,7 @@ def equilibrate(matrix: Rows, diagonal_sizes: np.ndarray) -> tuple[np.ndarray, R
         return maxima
 
     def scaled_columns(scale: np.ndarray) -> np.ndarray:
-        return local.data * layout.fetch(scale, local.indices)
+        return layout.fetch(scale, local.indices) * local.data
 
     scale = np.divide(1, np.sqrt(diagonal_sizes), out=np.zeros(len(lengths)), where=diagonal_sizes > 0)
     for _ in range(3):

@@ -169,7 +169,7 @@ class AdaptiveReduction:
             )
             self._progress.record(self._legs[0].state.steps + audits, left)
             self._progress.factorization_cost = space.solver.solves_per_factorization()
-            steps = int(np.clip(self._progress.steps_left() / 3, 2, max(4, self._legs[0].state.steps / 3)))
+            steps = int(np.clip(self._progress.steps_left() / 2, 2, max(4, self._legs[0].state.steps / 3)))
             if space.W.size >= self._largest_basis:
                 limit = "the size limit" if self._max_size else "the largest basis; split the band, or raise --max-size"
                 self.shortfall = f"{space.W.size} basis vectors did not converge, which is {limit}"

@@ -26,7 +26,7 @@ Response = Callable[[np.ndarray], np.ndarray]
 _ROUNDS = 4
 _REFINEMENTS = 3
 _SUMMITS_REFINED = 20
-_SIZES_TRIED = (0, 1, 2, 4, 8, 16, 32, 64)
+_EXTRAS = (0, 1, 2, 4, 8, 16, 32, 64)  # states added to a model that fails a closer look
 
 
 @dataclass(frozen=True)
@@ -104,10 +104,15 @@ class Compressor:
     @phase("compress")
     def smallest(self, max_size: int, try_duals: bool) -> Compression:
         """The smallest model within the budget, or failing that the best of `max_size` states."""
-        best = Compression(self._model, np.eye(self._model.size), self._fine, np.zeros(len(self._fine)))
         choices = (False, True) if try_duals else (False,)
-        for with_duals in choices:
-            best = self._improved(best, with_duals)
+        best = Compression(self._model, np.eye(self._model.size), self._fine, np.zeros(len(self._fine)))
+        trials = [(size + extra, basis) for duals in choices for size, basis in self._rounds(duals) for extra in _EXTRAS]
+        for size, basis in sorted(trials, key=lambda trial: trial[0]):
+            if size < self._model.size:
+                candidate = self._examined(self._model._projected(basis[:, :size]), basis[:, :size])
+                if self._is_acceptable(candidate):
+                    best = candidate
+                    break
         if best.model.size <= max_size:
             return best
         bases = [self._basis(self._snapshots.first_weights(), with_duals)[:, :max_size] for with_duals in choices]
@@ -117,23 +122,19 @@ class Compressor:
     def _basis(self, weights: np.ndarray, with_duals: bool) -> np.ndarray:
         return on_root(self._comm, lambda: self._snapshots.basis(weights, with_duals))
 
-    def _improved(self, best: Compression, with_duals: bool) -> Compression:
-        weights = self._snapshots.first_weights()
+    def _rounds(self, with_duals: bool) -> list[tuple[int, np.ndarray]]:
+        """Each basis that kept the budget on the survey's grid with fewer columns than those before, and how few."""
+        weights, found = self._snapshots.first_weights(), list[tuple[int, np.ndarray]]()
         for _ in range(_ROUNDS):
-            limit = best.model.size - 1
+            limit = (found[-1][0] if found else self._model.size) - 1
             if limit < self._fewest:
                 break
-            basis = self._basis(weights, with_duals)[:, :limit]
-            ordered = self._model._projected(basis)
-            size, excess = self._search(ordered, from_top=best.model is not self._model)
-            for tried in (size + extra for extra in _SIZES_TRIED if size + extra <= limit):
-                candidate = self._examined(ordered._truncated(tried), basis[:, :tried])
-                if self._is_acceptable(candidate):
-                    best = candidate
-                    break
+            basis = self._basis(weights, with_duals)
+            size, excess = self._search(self._model._projected(basis[:, :limit]), from_top=bool(found))
+            found += [(size, basis)] if size <= limit else []
             if 0 < excess.max() < np.inf:
                 weights = weights * np.clip(excess / excess.max(), 1e-3, 1) ** 0.7
-        return best
+        return found
 
     def _search(self, ordered: ReducedModel, from_top: bool) -> tuple[int, np.ndarray]:
         """The least size that keeps the budget on the survey's grid, and the errors over budget of one less."""

@@ -40,11 +40,12 @@ class Projection:
         left = right if is_galerkin else self._Z.columns(start, stop)
         self._B = np.vstack([self._B, system._B.adjoint_times(left).conj().T])
         self._L = {j: np.hstack([self._L[j], LH.adjoint_times(right)]) for j, LH in system._LH.items()}
-        for k, term in system._P.items():
+        # Side by side, the products share one pass over the basis.
+        products = np.vstack([system._combine({k: right}, precise=self.precise).T for k in system._P]).T
+        columns = np.hsplit(self._Z.adjoint_times(products, stop), len(system._P))
+        for (k, term), column in zip(system._P.items(), columns, strict=True):
             matrix = self._P[k]
-            matrix[:stop, start:stop] = column = self._Z.adjoint_times(
-                system._combine({k: right}, precise=self.precise), stop
-            )
+            matrix[:stop, start:stop] = column = column if np.iscomplexobj(matrix) else column.real
             if is_galerkin and (term.is_hermitian or (self._W.is_real and term.is_symmetric)):
                 mirrored = column.conj().T if term.is_hermitian else column.T
                 matrix[start:stop, :stop] = mirrored
