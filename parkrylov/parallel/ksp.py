@@ -39,6 +39,7 @@ class SolverOptions:
     near_null_space: np.ndarray | None = None
     unknowns_per_node: int = 1
     tolerance: float = 1e-11
+    preconditioner: str = "gamg"
 
     @property
     def factors(self) -> bool:
@@ -82,7 +83,7 @@ class KrylovSolver:
             is_definite = self._symmetric and self._options.iterative
             return {
                 "ksp_type": "cg" if is_definite else "gmres",
-                "pc_type": "gamg",
+                "pc_type": self._options.preconditioner,
                 "ksp_rtol": self._options.tolerance,
                 "ksp_max_it": 2000,
             }

@@ -106,7 +106,9 @@ class Compressor:
         """The smallest model within the budget, or failing that the best of `max_size` states."""
         choices = (False, True) if try_duals else (False,)
         best = Compression(self._model, np.eye(self._model.size), self._fine, np.zeros(len(self._fine)))
-        trials = [(size + extra, basis) for duals in choices for size, basis in self._rounds(duals) for extra in _EXTRAS]
+        trials = [
+            (size + extra, basis) for duals in choices for size, basis in self._rounds(duals) for extra in _EXTRAS
+        ]
         for size, basis in sorted(trials, key=lambda trial: trial[0]):
             if size < self._model.size:
                 candidate = self._examined(self._model._projected(basis[:, :size]), basis[:, :size])

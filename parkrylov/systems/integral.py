@@ -26,8 +26,13 @@ class FactoredTerm:
 
     def solve_g(self, block: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
         if self._solver is None:
-            solver = Solver(SolverOptions(prefix="g_"))
-            solver.load(self.G.rows(), np.abs(self.G.diagonal()), symmetric=self.G.is_symmetric)
+            G = self.G.rows()
+            # Weak couplings leave G so near its diagonal that CG reaches rounding sooner than a factor is read.
+            row_sums = np.asarray(abs(G.local).sum(axis=1)).ravel()
+            is_strong = anywhere(self.layout.comm, (row_sums >= 1.7 * G.diagonal().real).any())
+            is_easy = self.G.is_symmetric and self.G.is_real and not is_strong
+            solver = Solver(SolverOptions("g_", iterative=is_easy, tolerance=1e-16, preconditioner="jacobi"))
+            solver.load(G, np.abs(G.diagonal()), symmetric=self.G.is_symmetric)
             try:
                 solver.set_up()
             except SingularMatrix as error:

@@ -42,5 +42,9 @@ def pytest_runtest_logreport(report):
     """A rank that fails must end the run, or the others would wait for it."""
     comm = MPI.COMM_WORLD
     if comm.size > 1 and report.failed:
-        print(f"\nFAILED on rank {comm.rank}: {report.nodeid}\n{report.longreprtext[-4000:]}", file=sys.__stderr__, flush=True)
+        print(
+            f"\nFAILED on rank {comm.rank}: {report.nodeid}\n{report.longreprtext[-4000:]}",
+            file=sys.__stderr__,
+            flush=True,
+        )
         comm.Abort(1)

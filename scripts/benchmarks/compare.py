@@ -1,0 +1,126 @@
+#!/usr/bin/env python
+"""Every route to a 1,000-point sweep at an error of 1e-6, side by side on the same two cores.
+
+Usage: .venv/bin/python scripts/benchmarks/compare.py [MODEL ...] [--limit SECONDS]
+Writes compare.json, compare.md and compare.png to build/benchmarks. Run it on an idle machine.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+from common import COMMAND, HERE, RESULTS, ROOT, complex_build, launch, record, reduce, worker
+from matplotlib.figure import Figure
+
+RANKS, POINTS = 2, 1000
+MODELS = {
+    "structure": (("plate", 100, 40, 8, 1.0, 0.4, 0.1), "10:10kHz"),
+    "cavity": (("cavity", 30_000), "1GHz:16GHz"),
+    "rcl": (("rcl", 30_000), "1MHz:500MHz"),
+}
+
+
+def pymor(route: str, folder: Path, limit: float) -> dict[str, Any]:
+    python = ROOT / ".venv-pymor" / "bin" / "python"
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", python.parent.parent], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", "pymor"], check=True)
+    try:
+        command = [python, HERE / "pymor_routes.py", route, folder]
+        return json.loads(
+            subprocess.run(command, stdout=subprocess.PIPE, timeout=limit, check=True).stdout.splitlines()[-1]
+        )
+    except subprocess.TimeoutExpired:
+        return {"seconds": limit, "note": "at least; stopped at the time limit"}
+
+
+def compare(name: str, limit: float) -> dict[str, Any]:
+    (recipe, band), folder = MODELS[name], RESULTS / name
+    unknowns = worker(RANKS, "generate", folder, *recipe)["unknowns"]
+    ours = reduce(RANKS, folder, "--band", band, "--tol", 1e-6)
+    sweep = launch(RANKS, COMMAND, "sweep", folder / "rom.npz", "--points", POINTS, "-o", folder / "H.npz", "--quiet")[
+        0
+    ]
+    prepared = worker(RANKS, "prepare", folder)
+    direct = worker(RANKS, "direct", folder, environment=complex_build())
+    routes = {
+        "parkrylov": {"seconds": ours["process"] + sweep, "error": prepared["error"]}
+        | {key: ours[key] for key in ("size", "gigabytes")},
+        "its factorisations and solves": {"seconds": ours["floor"]},
+        "direct sweep": {
+            "seconds": POINTS * direct["per_frequency"],
+            "gigabytes": direct["gigabytes"],
+            "note": "extrapolated",
+        },
+        "greedy sampling": worker(RANKS, "greedy", folder, environment=complex_build()),
+        "linearised Arnoldi": worker(RANKS, "linearised", folder, prepared["steps"]),
+        "pyMOR, one LU": pymor("arnoldi", folder, limit),
+        "pyMOR, stock": pymor("stock", folder, limit / 6),
+    }
+    if "note" not in routes["pyMOR, one LU"]:
+        routes["pyMOR, one LU"] |= worker(RANKS, "error", folder, "pymor.npz")
+    stock = routes["pyMOR, stock"]
+    stock["seconds"] *= routes["greedy sampling"]["samples"]
+    stock["note"] = f"extrapolated from one sample{', which was stopped' * ('note' in stock)}"
+    stepping = sum(ours["seconds"][phase] for phase in ("solve", "multiply", "orthogonalize", "expand", "coefficients"))
+    per_vector = {"parkrylov": stepping / ours["basis_size"], "toar": worker(RANKS, "toar", folder)["per_vector"]}
+    return {"unknowns": unknowns, "routes": routes, "per_vector": per_vector, "direct": direct, "report": ours}
+
+
+def table(name: str, result: dict[str, Any]) -> str:
+    lines = [
+        f"### {name}, {result['unknowns']:,} unknowns",
+        "",
+        "| Route | Seconds | Over ours | GB | Size | Error | |",
+        "|---" * 7 + "|",
+    ]
+    for route, found in result["routes"].items():
+        found = found | {"ratio": found["seconds"] / result["routes"]["parkrylov"]["seconds"]}
+        formats = {"seconds": ",.1f", "ratio": ",.1f", "gigabytes": ".1f", "size": "d", "error": ".1e", "note": "s"}
+        lines.append(
+            " | ".join(
+                [f"| {route}", *(format(found[key], spec) if key in found else "" for key, spec in formats.items())]
+            )
+            + " |"
+        )
+    times, report = result["per_vector"], result["report"]
+    lines += [
+        "",
+        f"For each basis vector: {1e3 * times['parkrylov']:.1f} ms, against {1e3 * times['toar']:.1f} ms by SLEPc's TOAR.",
+    ]
+    return "\n".join(
+        [*lines, f"Time after reading: {report['after_reading'] / report['floor']:.2f} times the floor.", ""]
+    )
+
+
+def plot(results: dict[str, Any]) -> None:
+    figure = Figure(figsize=(8, 0.5 + 2 * len(results)), layout="constrained")
+    for panel, (name, result) in zip(
+        figure.subplots(len(results), sharex=True, squeeze=False)[:, 0], results.items(), strict=True
+    ):
+        routes = dict(reversed(result["routes"].items()))
+        colors = [
+            "C0" if route == "parkrylov" else "0.8" if "note" in found else "0.5" for route, found in routes.items()
+        ]
+        panel.bar_label(
+            panel.barh(list(routes), [found["seconds"] for found in routes.values()], color=colors), fmt=" %.0f"
+        )
+        panel.set(xscale="log", title=f"{name}, {result['unknowns']:,} unknowns")
+    panel.set_xlabel("seconds on 2 cores (light: extrapolated, or stopped)")
+    figure.savefig(RESULTS / "compare.png", dpi=100)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", default=list(MODELS), help=", ".join(MODELS))
+    parser.add_argument("--limit", type=float, default=360, help="seconds after which pyMOR is stopped")
+    arguments, results = parser.parse_args(), {}
+    for model in arguments.models:
+        results[model] = compare(model, arguments.limit)
+        print(table(model, results[model]), flush=True)
+        record("compare", results)
+    (RESULTS / "compare.md").write_text("\n".join(table(*item) for item in results.items()))
+    plot(results)

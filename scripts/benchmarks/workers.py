@@ -1,0 +1,232 @@
+"""The measured parts that run under MPI. Each task prints one line of JSON.
+
+The rivals here use the library's own solver, so they have the same MUMPS with the same settings. Their
+clocks leave out reading, assembly and the evaluation of errors, and they are told the true error for free.
+"""
+
+import json
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+from mpi4py import MPI
+
+import parkrylov
+from parkrylov.analysis.accuracy import Landmarks, Yardstick
+from parkrylov.examples.structure import Plate
+from parkrylov.krylov.tall import TallBasis
+from parkrylov.parallel.layout import Layout
+from parkrylov.parallel.ledger import recording
+from parkrylov.parallel.memory import peak_bytes
+from parkrylov.parallel.runtime import PETSc, petsc_options
+from parkrylov.reduction.projection import Projection
+
+COMM = MPI.COMM_WORLD
+TOL = 1e-6
+Result = dict[str, Any]
+
+
+class Oracle:
+    """A model of a hundredth of the tolerance, which the direct sweep confirms."""
+
+    def __init__(self, folder: str) -> None:
+        self.model = parkrylov.load(Path(folder, "oracle.npz"))
+        self.grid = Landmarks.of(self.model, self.model.band).critical_grid()
+        self.H = self.model.sweep(self.grid)
+        self.yardstick = Yardstick.of(self.grid, self.H)
+
+    def errors(self, model: parkrylov.ReducedModel) -> np.ndarray:
+        return self.yardstick.errors(self.H, model.sweep(self.grid, comm=COMM))
+
+
+def gigabytes() -> float:
+    return COMM.allreduce(peak_bytes()) / 1e9
+
+
+def generate(folder: str, name: str, *sizes: str) -> Result:
+    if name == "plate":
+        system = Plate(tuple(map(int, sizes[:3])), tuple(map(float, sizes[3:]))).system(COMM)
+    else:
+        system = parkrylov.example(name, int(sizes[0]))
+    parkrylov.save(system, Path(folder, "model"))
+    return {"unknowns": system.size, "gigabytes_by_rank": [size / 1e9 for size in COMM.allgather(peak_bytes())]}
+
+
+def prepare(folder: str) -> Result:
+    """Make the oracle, find the fewest block steps that suffice at our shift, and save the matrices for pyMOR."""
+    system, ours = parkrylov.load(Path(folder, "model")), parkrylov.load(Path(folder, "rom.npz"))
+    oracle = parkrylov.reduce(system, band=ours.band, tol=TOL / 100)
+    parkrylov.save(oracle, Path(folder, "oracle.npz"))
+    check, inputs = Oracle(folder), len(system.input_names)
+    plain = parkrylov.reduce(system, shifts=ours.shifts[0], size=oracle.report["basis_size"])
+    steps = plain.size // inputs
+    while check.errors(plain._truncated((steps - 1) * inputs)).max() <= TOL:
+        steps -= 1
+    P = [system._P[k].rows().gather() for k in range(system.order + 1)]
+    B, L = system._B.gather(), {f"L{j}": LH.gather().T for j, LH in system._LH.items()}
+    if system.is_integro:
+        F, G = system._P[-1].F1.rows().gather(), system._P[-1].G.rows().gather()
+        P = [sp.bmat([[P[0], F], [-F.T, None]]), sp.block_diag([P[1], G])]
+        B = sp.vstack([B, sp.csr_matrix((G.shape[0], inputs))])
+        L = {"L0": B.T}
+    if COMM.rank == 0:
+        facts = {"nodes": system.size, "steps": steps, "shift": ours.shifts[0].real, "top": ours.band[1]}
+        scipy.io.savemat(Path(folder, "plain.mat"), {f"P{k}": A for k, A in enumerate(P)} | L | {"B": B} | facts)
+    return {"steps": steps, "error": check.errors(ours).max()}
+
+
+def error(folder: str, name: str) -> Result:
+    stored = dict(np.load(Path(folder, name)))
+    P, L = ({int(key[1]): stored[key] for key in stored if key[0] == letter} for letter in "PL")
+    oracle = Oracle(folder)
+    return {"error": oracle.errors(parkrylov.ReducedModel(P, stored["B"], L, oracle.model.D)).max()}
+
+
+def direct(folder: str) -> Result:
+    """Seconds for a frequency once the analysis is done, and the true error of the oracle and of our model."""
+    system, oracle = parkrylov.load(Path(folder, "model")), Oracle(folder)
+    ours = parkrylov.load(Path(folder, "rom.npz"))
+    frequencies, seconds, H = np.array([f for f, _ in ours._doubtful[:3]]), [], []
+    with system._solver() as solver:
+        for s in 2j * np.pi * frequencies:
+            with recording() as ledger:
+                solver.move_to(s)
+                solver.solve(system._B.block())
+            seconds.append(ledger.seconds["factorize"] + ledger.seconds["solve"])
+            H.append(system._transfer(solver, s))
+    errors = [oracle.yardstick.errors(np.array(H), model.sweep(frequencies)).max() for model in (oracle.model, ours)]
+    return {"per_frequency": min(seconds), "oracle_error": errors[0], "our_error": errors[1], "gigabytes": gigabytes()}
+
+
+def greedy(folder: str) -> Result:
+    system, oracle = parkrylov.load(Path(folder, "model")), Oracle(folder)
+    errors, W, frequency = np.ones(1), None, oracle.grid[-1] / 2
+    with system._solver() as solver, recording() as ledger:
+        while errors.max() > TOL and ledger.counts["factorizations"] < 80:
+            solver.move_to(2j * np.pi * frequency)
+            if W is None:
+                W = TallBasis(system._layout, is_real=True, scale=solver.scale)
+                projection = Projection(system, W, W)
+            W.absorb(solver.solve(system._B.block()))
+            errors = oracle.errors(projection.model(W.size))
+            frequency = oracle.grid[errors.argmax()]
+    seconds = sum(ledger.seconds.values()) - ledger.seconds["assemble"]
+    samples = int(ledger.counts["factorizations"])
+    return {"seconds": seconds, "error": errors.max(), "size": W.size, "samples": samples, "gigabytes": gigabytes()}
+
+
+def linearised(folder: str, steps: str) -> Result:
+    """Block Arnoldi on whole first-order vectors, at our shift; the model is Galerkin's on their first parts."""
+    system, oracle = parkrylov.load(Path(folder, "model")), Oracle(folder)
+    form, shift = parkrylov.first_order(system), parkrylov.load(Path(folder, "rom.npz")).shifts[0].real
+    with system._solver() as solver, recording() as ledger:
+        solver.move_to(shift)
+        parts = form._solve(solver, form.B)
+        cuts = np.cumsum([len(part) for part in parts])
+        scale = np.concatenate([np.full(len(part), np.sqrt(COMM.allreduce((part**2).sum()))) for part in parts])
+        V = TallBasis(Layout.from_local_size(COMM, cuts[-1]), is_real=True, scale=scale)
+        for step in range(int(steps)):
+            newest = V.absorb(np.vstack(parts)).columns * V.scale
+            if step + 1 < int(steps):
+                parts = form._solve(solver, form.E(np.split(newest, cuts[:-1])))
+        W = TallBasis(system._layout, is_real=True, scale=solver.scale)
+        for start in range(0, V.size, 16):
+            W.absorb(V.columns(start, start + 16)[: cuts[0]])
+        model = Projection(system, W, W).model(W.size)
+        seconds = ledger.timings()["total"] - ledger.seconds["assemble"]
+    figures = {"size": W.size, "gigabytes": gigabytes(), "basis_bytes": COMM.allreduce(V.local_bytes)}
+    return {"seconds": seconds, "error": oracle.errors(model).max()} | figures
+
+
+def toar(folder: str) -> Result:
+    """Seconds for each of 100 vectors of SLEPc's TOAR, without its factorisation."""
+    from slepc4py import SLEPc
+
+    system = parkrylov.load(Path(folder, "plain.mat"))
+    matrices = [system._P[k]._parts[1] for k in range(system.order + 1)]
+    options = {"pep_type": "toar", "st_type": "sinvert", "pep_ncv": 100, "pep_nev": 50, "pep_max_it": 1}
+    options |= {"st_pc_factor_mat_solver_type": "mumps", "st_ksp_type": "preonly", "pep_scale": "scalar"}
+    options |= {"st_pc_type": "cholesky" if system.order == 2 else "lu"}
+    if system.order == 1:
+        matrices.append(PETSc.Mat().createAIJ(matrices[0].getSizes(), nnz=0))
+        matrices[-1].assemble()
+        options["pep_scale"] = "none"
+    solver = SLEPc.PEP().create()
+    solver.setOperators(matrices)
+    solver.setTarget(parkrylov.load(Path(folder, "rom.npz")).shifts[0].real)
+    solver.setWhichEigenpairs(SLEPc.PEP.Which.TARGET_MAGNITUDE)
+    with petsc_options("", options):
+        solver.setFromOptions()
+        solver.setUp()
+    started = time.perf_counter()
+    solver.solve()
+    return {"per_vector": (time.perf_counter() - started) / 100}
+
+
+def orthogonalise(rows: str, columns: str) -> Result:
+    """Blocks of 4, against the time that the bandwidth of a matrix-vector product allows for four passes each."""
+    layout = Layout.even(COMM, int(rows))
+    W, seconds, passes = TallBasis(layout, is_real=True), 0.0, 0
+    while W.size < int(columns):
+        # Most of a Krylov block lies in the span of the newest columns.
+        block = layout.random(4, seed=W.size) + (30 * W.columns(W.size - 4, W.size) * layout.size**0.5 if W.size else 0)
+        passes += 4 * W.local_bytes
+        COMM.Barrier()
+        started = time.perf_counter()
+        W.absorb(block)
+        seconds += time.perf_counter() - started
+    streams = []
+    for _ in range(5):
+        COMM.Barrier()
+        started = time.perf_counter()
+        W._QT @ block[:, 0]
+        streams.append(time.perf_counter() - started)
+    bandwidth = W.local_bytes / np.median(streams)
+    return {"seconds": seconds, "bandwidth": COMM.size * bandwidth, "of_limit": passes / bandwidth / seconds}
+
+
+def basis_memory(order: str, rows: str, columns: str) -> Result:
+    """How much the peak of resident memory rises with each column, over 8 n0 bytes."""
+    size, rng = int(rows), np.random.default_rng(0)
+    P = [sp.diags([rng.uniform(-1, 1, size - 1), rng.uniform(1, 4, size)], [1, 0]) for _ in range(int(order) + 1)]
+    system = parkrylov.higher_order(P, B=rng.standard_normal((size, 4)))
+    parkrylov.reduce(system, shifts=0.8, size=16)
+    before = gigabytes()
+    parkrylov.reduce(system, shifts=0.8, size=16 + int(columns))
+    return {"ratio": 1e9 * (gigabytes() - before) / (8 * size * int(columns))}
+
+
+def counts(size: str) -> Result:
+    system = parkrylov.example("structure", int(size))
+    report = parkrylov.reduce(system, shifts=9425, size=64).report
+    rows = system._P[0].rows()
+    halo = np.unique(
+        rows.local.indices[(rows.local.indices < system.rows.start) | (rows.local.indices >= system.rows.stop)]
+    )
+    steps = report["counts"]["block steps"]
+    return {
+        "unknowns": system.size,
+        "collectives_per_step": report["counts"]["reductions"] / steps,
+        "basis_bytes": report["basis_bytes"],
+        "bytes_read": COMM.allreduce(report["counts"]["basis bytes read"]),
+        "largest_halo": COMM.allreduce(len(halo), MPI.MAX),
+    }
+
+
+def read(path: str) -> Result:
+    before = peak_bytes()
+    COMM.Barrier()
+    started = time.perf_counter()
+    parkrylov.load(matrices={"P0": path, "P1": "I"})
+    seconds = COMM.allreduce(time.perf_counter() - started, MPI.MAX)
+    return {"seconds": seconds, "largest_rank_gigabytes": COMM.allreduce(peak_bytes() - before, MPI.MAX) / 1e9}
+
+
+if __name__ == "__main__":
+    result = globals()[sys.argv[1]](*sys.argv[2:])
+    if COMM.rank == 0:
+        print(json.dumps(result))
