@@ -30,7 +30,8 @@ class Outcome:
         report = self.model.report
         return (
             f"{verdict:8}{self.seed:5} {self.kind:17} tol {self.tol:.0e}  true {self.error:.1e}  estimated "
-            f"{self.model.error_estimate:.1e}  size {self.model.size:3} of {report['basis_size']:3} of {report['unknowns']:3}"
+            f"{self.model.error_estimate:.1e}  size {self.model.size:3} "
+            f"of {report['basis_size']:3} of {report['unknowns']:3}"
             f"  shifts {len(self.model.shifts)}  {report['seconds']['total']:.1f} s"
         )
 
@@ -102,7 +103,8 @@ def main() -> bool:
         ratios += [outcome.error / outcome.tol] if outcome.model.converged else []
     wrong = sum(not ratio <= 1 for ratio in ratios)
     print(
-        f"{len(ratios)} of {arguments.count} claim their tolerance and {wrong} miss it; the worst uses {max(ratios):.2f} of it"
+        f"{len(ratios)} of {arguments.count} claim their tolerance and {wrong} miss it; "
+        f"the worst uses {max(ratios):.2f} of it"
     )
     return wrong > 0 or len(ratios) < 0.95 * arguments.count
 

@@ -70,7 +70,7 @@ def _invariant_subspace(operator: _Inverted, wanted: int, prefix: str) -> np.nda
     sizes = copies * layout.local_size, copies * layout.size
     matrix = PETSc.Mat().createPython((sizes, sizes), shell, comm=layout.comm)
     matrix.setUp()
-    solver, vectors = SLEPc.EPS().create(layout.comm), []
+    solver, vectors = SLEPc.EPS().create(layout.comm), list[PETSc.Vec]()
     try:
         solver.setOptionsPrefix(prefix or None)
         solver.setOperators(matrix)

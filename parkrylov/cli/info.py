@@ -49,38 +49,28 @@ def describe_reduced(model: Any) -> str:
     return "\n".join(lines)
 
 
+def _symmetry(matrix: Any) -> str:
+    if matrix.shape[0] != matrix.shape[1] or not matrix.layout.matches(matrix.column_layout):
+        return ""
+    return "symmetric" if matrix.is_symmetric else "hermitian" if matrix.is_hermitian else "unsymmetric"
+
+
 def _matrix_lines(system: Any, roles: dict[str, Any]) -> list[str]:
+    origins = {role: f"{found.place} ({found.format})" for role, found in roles.items()}
+    origins |= {"P0": f"minus {origins.pop('A')}"} if "A" in origins else {}
+
+    def line(role: str, shape: tuple[int, int], entries: int, is_real: bool, symmetry: str = "") -> str:
+        size, kind = f"{shape[0]} x {shape[1]}", "real" if is_real else "complex"
+        return f"  {role:4}{size:>22}{entries:>14,} entries  {kind:8}{symmetry:12}{origins.pop(role, '')}".rstrip()
+
     matrices = {f"P{k}".replace("-", "m"): term for k, term in sorted(system._P.items())}
     if hasattr(matrices.get("Pm1"), "G"):
         factors = matrices.pop("Pm1")
         matrices |= {"F1": factors.F1, "G": factors.G} | ({} if factors.F2 is factors.F1 else {"F2": factors.F2})
-    facts = {}
-    for role, matrix in matrices.items():
-        symmetry = (
-            ""
-            if role[0] == "F"
-            else "symmetric"
-            if matrix.is_symmetric
-            else "hermitian"
-            if matrix.is_hermitian
-            else "unsymmetric"
-        )
-        facts[role] = matrix.shape, matrix.stored_entries, matrix.is_real, symmetry
-    for role, rows in {"B": system._B, **{f"L{j}": LH for j, LH in system._LH.items()}}.items():
-        facts[role] = rows.shape[:: 1 if role == "B" else -1], rows.count_nonzero(), rows.is_real, ""
-    origins = {
-        "P0" if role == "A" else role: f"{'minus ' * (role == 'A')}{found.place} ({found.format})"
-        for role, found in roles.items()
-    }
-    lines = [
-        f"  {role:4}{f'{shape[0]} x {shape[1]}':>22}{entries:>14,} entries  {'real' if is_real else 'complex':8}{symmetry:12}{origins.get(role, '')}".rstrip()
-        for role, (shape, entries, is_real, symmetry) in facts.items()
-    ]
-    return lines + [
-        f"  {role}: {origin}{', which is zero' * (role[0] in 'PL')}"
-        for role, origin in origins.items()
-        if role not in facts
-    ]
+    lines = [line(role, A.shape, A.stored_entries, A.is_real, _symmetry(A)) for role, A in matrices.items()]
+    lines.append(line("B", system._B.shape, system._B.count_nonzero(), system._B.is_real))
+    lines += [line(f"L{j}", LH.shape[::-1], LH.count_nonzero(), LH.is_real) for j, LH in system._LH.items()]
+    return lines + [f"  {role}: {origin}{', which is zero' * (role[0] == 'P')}" for role, origin in origins.items()]
 
 
 def _factor_line(system: Any) -> str:
@@ -90,4 +80,5 @@ def _factor_line(system: Any) -> str:
         needed = solver.predicted_bytes(system._typical_rate() / 30)
     if needed is None:
         return "factor: only MUMPS can predict its memory"
-    return f"factor: about {needed / 1e9:.3g} GB at a real shift, of {available_bytes(system.comm) / 1e9:.3g} GB that are free"
+    free = available_bytes(system.comm)
+    return f"factor: about {needed / 1e9:.3g} GB at a real shift, of {free / 1e9:.3g} GB that are free"

@@ -42,26 +42,22 @@ def parser_of(name: str) -> Parser:
     return parser
 
 
+_OVERVIEW = """usage: parkrylov COMMAND ...
+
+Shrinks large linear dynamical systems under MPI.
+
+{commands}
+
+example:
+  parkrylov example structure -o plate
+  mpirun -n 2 parkrylov reduce plate --band 10:10kHz -o rom.npz
+
+parkrylov COMMAND --help says more, and --version gives the version."""
+
+
 def _overview() -> str:
     lines = [f"  {name:10}{module.__doc__.splitlines()[0]}" for name, module in COMMANDS.items()]
-    example_lines = (
-        "  parkrylov example structure -o plate\n  mpirun -n 2 parkrylov reduce plate --band 10:10kHz -o rom.npz"
-    )
-    return "\n".join(
-        [
-            "usage: parkrylov COMMAND ...",
-            "",
-            "Shrinks large linear dynamical systems under MPI.",
-            "",
-            *lines,
-            "",
-        ]
-        + [
-            f"example:\n{example_lines}",
-            "",
-            "parkrylov COMMAND --help says more, and --version gives the version.",
-        ]
-    )
+    return _OVERVIEW.format(commands="\n".join(lines))
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -128,10 +124,8 @@ def _explain(error: Exception) -> tuple[int, str]:
         if isinstance(error, kind):
             return code, str(error)
     if isinstance(error, MemoryError) or getattr(error, "ierr", None) == _PETSC_OUT_OF_MEMORY:
-        return (
-            4,
-            f"out of memory ({(str(error).strip() or 'no details').splitlines()[-1]}); use more nodes, or --solver iterative",
-        )
+        details = (str(error).strip() or "no details").splitlines()[-1]
+        return 4, f"out of memory ({details}); use more nodes, or --solver iterative"
     if type(error).__module__.startswith("petsc4py"):
         from parkrylov.parallel.runtime import petsc_message
 

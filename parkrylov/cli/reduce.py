@@ -137,12 +137,8 @@ def run(arguments: Namespace, job: "Job") -> None:
     job.console.summary(f"wrote {arguments.out}")
     report["options"] = json.loads(json.dumps(vars(arguments), default=str))
     job.write(arguments.report, _write_report, report)
-    job.write(
-        arguments.plot,
-        plot_errors,
-        model,
-        [(row["frequency"], row["error"]) for row in report.get("verification", [])],
-    )
+    verified: list[dict[str, float]] = model.report.get("verification", [])
+    job.write(arguments.plot, plot_errors, model, [(row["frequency"], row["error"]) for row in verified])
     if miss:
         raise miss
 
@@ -154,7 +150,8 @@ def _summary(model: Any, report: dict[str, Any]) -> str:
     if checked := report.get("verification"):
         lines.append(error_table([(row["frequency"], row["error"], row["estimated"]) for row in checked]))
     work = f"{report['factorizations']} factorisation(s), {report['basis_size']} basis vectors"
-    cost = f"{report['seconds']['total']:.1f} s and {sum(report['peak_memory_bytes']) / 1e9:.2f} GB on {report['ranks']} rank(s)"
+    seconds, gigabytes = report["seconds"]["total"], sum(report["peak_memory_bytes"]) / 1e9
+    cost = f"{seconds:.1f} s and {gigabytes:.2f} GB on {report['ranks']} rank(s)"
     return "\n".join([*lines, f"work: {work}, {cost}"])
 
 

@@ -79,8 +79,12 @@ def _response(arguments: Namespace, job: "Job", model: Any) -> Any:
     from parkrylov.systems.reduced import ReducedModel
 
     signal, duration, state = arguments.signal, arguments.duration, job.vectors(arguments.initial_state)
+
+    def sine(t: np.ndarray) -> np.ndarray:
+        return np.sin(2 * np.pi * arguments.sine * t)
+
     if arguments.sine is not None:
-        signal = lambda t: np.sin(2 * np.pi * arguments.sine * t)  # noqa: E731
+        signal = sine
     elif arguments.samples:
         source = Source(arguments.samples, job.comm)
         job.has_read([arguments.samples])

@@ -59,7 +59,6 @@ def run(arguments: Namespace, job: "Job") -> None:
 def error_table(rows: Iterable[tuple[float, float, float | None]]) -> str:
     lines = [f"{'frequency_hz':>14}{'true error':>12}{'estimated':>12}"]
     for frequency, error, estimated in rows:
-        lines.append(
-            f"{frequency:14.7g}{error:12.1e}{'-' if estimated is None or math.isnan(estimated) else f'{estimated:.1e}':>12}"
-        )
+        estimate = "-" if estimated is None or math.isnan(estimated) else f"{estimated:.1e}"
+        lines.append(f"{frequency:14.7g}{error:12.1e}{estimate:>12}")
     return "\n".join(lines)

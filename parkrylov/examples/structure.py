@@ -1,6 +1,7 @@
 """A steel plate of trilinear bricks, clamped at one end."""
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -118,7 +119,7 @@ class Plate:
         B = self._forces(layout)
         dashpots = Rows.diagonal_matrix(layout, _DASHPOT * np.asarray(B.local.sum(axis=1)).ravel())
         factors = [polynomial([1, 1 / rate]) for rate in relaxation_rates]
-        common = np.prod([polynomial([1]), *factors])  # type: ignore[arg-type]
+        common = math.prod(factors, start=polynomial([1]))
         of_stiffness = common * polynomial([1, _RAYLEIGH[1]]) + sum(0.05 * (f - 1) * (common // f) for f in factors)
         weights = [of_stiffness, common * polynomial([0, _RAYLEIGH[0], 1]), common * polynomial([0, 1])]
         order = 2 + len(factors)

@@ -72,7 +72,8 @@ def _dmig(name: str, matrix: np.ndarray, form: int, first_point: int) -> Iterato
     for j, column in enumerate(matrix.T):
         yield f"DMIG*   {name:16}{j + (1 if form == _RECTANGULAR else first_point):16d}{0:16d}"
         for i in range(j if form == _SYMMETRIC else 0, len(column)):
-            yield f"*       {first_point + i:16d}{0:16d}{_field(column[i].real)}{_field(column[i].imag) if is_complex else ''}"
+            imaginary = _field(column[i].imag) if is_complex else ""
+            yield f"*       {first_point + i:16d}{0:16d}{_field(column[i].real)}{imaginary}"
 
 
 def _field(value: float) -> str:

@@ -99,7 +99,7 @@ def mirrored(place: object, rows: Rows, symmetry: str = "symmetric") -> Rows:
         raise InputError(f"{place}: it is marked skew-symmetric, but its diagonal is not zero")
     i, j, values = rows.entries()
     off = i != j
-    images = {"symmetric": np.asarray, "skew-symmetric": np.negative, "hermitian": np.conj}[symmetry](values[off])
+    images = values[off].conj() if symmetry == "hermitian" else values[off] * (1 if symmetry == "symmetric" else -1)
     mirror = Rows.from_entries(layout, layout.size, j[off], i[off], images)
     del i, j, images
     if all(triangles(rows)) and anywhere(comm, (rows.local != 0).multiply(mirror.local != 0).nnz):

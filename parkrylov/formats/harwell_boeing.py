@@ -32,7 +32,8 @@ def read_harwell_boeing(source: Source) -> Contents:
     """The matrix, and as `rhs` any full right-hand sides."""
     contents = from_root(source, "Harwell-Boeing", lambda: _parse(source))
     kind, stored = _type_line(source.head), contents[MAIN]
-    assert kind is not None and isinstance(stored, Found)
+    assert kind is not None
+    assert isinstance(stored, Found)
     if symmetry := _SYMMETRIES.get(kind[1][1:2].lower()):
         contents[MAIN] = replace(
             stored,

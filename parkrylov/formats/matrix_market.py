@@ -12,7 +12,7 @@ from parkrylov.formats.numbers import Piece, are_indices, check_ending, pieces, 
 from parkrylov.formats.source import Source
 from parkrylov.parallel.collectives import agreed, on_root
 from parkrylov.parallel.layout import Layout
-from parkrylov.parallel.rows import Rows
+from parkrylov.parallel.rows import Rows, index_type
 
 _BANNER = re.compile(rb"\s*%%?\s*MatrixMarket[ \t]+([^\n]*)", re.IGNORECASE)
 _VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
@@ -87,7 +87,7 @@ def _coordinates(piece: Piece, header: Header) -> tuple[np.ndarray, np.ndarray, 
     table = piece.table(2 + _VALUES[header.field])
     height, width = header.shape
     piece.require(are_indices(table[:, :2], header.shape), f"the indices are not within 1 to {height} and 1 to {width}")
-    index = np.int32 if max(header.shape) < 2**31 else np.int64
+    index = index_type(*header.shape)
     return table[:, 0].astype(index) - 1, table[:, 1].astype(index) - 1, _values(piece, table, header.field)
 
 

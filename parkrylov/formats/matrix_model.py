@@ -122,7 +122,7 @@ def _add_ports(
             )
         columns = sp.csr_matrix((np.ones(len(rows)), (rows, np.arange(len(rows)))), (layout.size, len(rows)))
         given[role] = Given(f"the {side}s", columns if role == "B" else columns.T, layout.comm)
-        description = replace(description, immittance=None, transient=None, **{f"{side}_names": ports})  # type: ignore[arg-type]
+        description = replace(description, immittance=None, transient=None, **{f"{side}_names": ports})
     return description
 
 

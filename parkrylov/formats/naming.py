@@ -77,7 +77,7 @@ def names_of_files(paths: Iterable[Path]) -> dict[str, list[Path]]:
     """For each name, the files of a folder that claim it."""
     plain = {path: re.sub(r"\.(gz|bz2)$", "", path.name) for path in paths if may_hold_matrices(path)}
     stems = {path: name.rpartition(".")[0] or name for path, name in plain.items()}
-    shared = os.path.commonprefix(list(stems.values())) if len(stems) > 1 else ""
+    shared = os.path.commonprefix(list(stems.values())) if len(stems) > 1 else ""  # noqa: RUF071, of names, not paths
     claims: dict[str, list[Path]] = {}
     for path, name in plain.items():
         # What sets a file apart from the others says most: all of mass_spring_K.mtx and its like hold "mass".

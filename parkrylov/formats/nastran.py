@@ -154,16 +154,15 @@ def _matrix(
     if (
         form == _NUMBERED_COLUMNS
         and not columns[:, 2].any()
-        and 0 < columns[:, 1].min(initial=1)
+        and columns[:, 1].min(initial=1) > 0
         and columns[:, 1].max(initial=0) <= more[3] < 2**31
     ):
         j, width = columns[:, 1].astype(int) - 1, int(more[3])
     if form == _SYMMETRIC:
         i, j = np.maximum(i, j), np.minimum(i, j)
     if len(np.unique(i * width + j)) < len(i):
-        raise InputError(
-            f"{place}: a term of this matrix is given twice{', or on both sides of the diagonal' * (form == _SYMMETRIC)}"
-        )
+        mirrored = ", or on both sides of the diagonal" if form == _SYMMETRIC else ""
+        raise InputError(f"{place}: a term of this matrix is given twice{mirrored}")
     matrix = sp.coo_matrix((values, (i, j)), (len(row_labels), width))
     return (
         matrix + sp.tril(matrix, -1).T if form == _SYMMETRIC else matrix,

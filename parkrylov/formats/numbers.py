@@ -163,11 +163,11 @@ def check_ending(source: Source) -> None:
     tail = source.read(max(source.size - 2000, 0))
     lasts = [re.split(rb"[\s,]+", line.strip())[-1] for line in tail.split(b"\n")[1:] if line.strip()]
     forms = [re.sub(rb"\d", b"0", token.lstrip(b"+-")).replace(b"-", b"+") for token in lasts]
-    if not tail[-1:].isspace() and len(forms) > 3 and len(set(forms[-20:-1])) == 1:
-        if b"+" in forms[-2] and forms[-2] != forms[-1] and forms[-2].startswith(forms[-1]):
-            raise source.error_at(source.size, f"the file ends in the middle of a number: {quoted(lasts[-1])}")
+    is_uniform = len(forms) > 3 and len(set(forms[-20:-1])) == 1 and b"+" in forms[-2]
+    if is_uniform and not tail[-1:].isspace() and forms[-2] != forms[-1] and forms[-2].startswith(forms[-1]):
+        raise source.error_at(source.size, f"the file ends in the middle of a number: {quoted(lasts[-1])}")
 
 
-def are_indices(columns: np.ndarray, limits: object = 2**40) -> np.ndarray:
+def are_indices(columns: np.ndarray, limits: int | tuple[int, int] = 2**40) -> np.ndarray:
     """For each row, whether its numbers are whole and from 1 to the limits."""
-    return ((columns == np.floor(columns)) & (columns >= 1) & (columns <= limits)).all(axis=1)  # type: ignore[operator]
+    return ((columns == np.floor(columns)) & (columns >= 1) & (columns <= limits)).all(axis=1)

@@ -42,9 +42,8 @@ def read_petsc_binary(source: Source) -> Contents:
     sizes = {start + indices + 16 * count: ">c16", start + indices + 8 * count: ">f8"}
     if min(height, width, count) < 0 or source.size not in sizes:
         cause = "is cut short" if source.size < min(sizes) else "is cut short, or holds more than one object"
-        raise InputError(
-            f"{source}: a {height} x {width} matrix of {count} doubles does not take {source.size} bytes; the file {cause}"
-        )
+        claim = f"a {height} x {width} matrix of {count} doubles"
+        raise InputError(f"{source}: {claim} does not take {source.size} bytes; the file {cause}")
     on_root(source.comm, lambda: check_shape(source, (height, width), source.comm.size))
     scalar = np.dtype(sizes[source.size])
     name = f"PETSc binary, {'complex' if scalar.kind == 'c' else 'real'}, {8 * index.itemsize}-bit indices"

@@ -31,7 +31,7 @@ class Recipe:
     def over(self, base: "Recipe") -> "Recipe":
         """The base's own model, with what this recipe says taking precedence."""
         said = {name: value for name, value in vars(self).items() if value not in (None, (), {}) and name != "model"}
-        return replace(base, **said | {"matrices": base.matrices | self.matrices})
+        return replace(replace(base, **said), matrices=base.matrices | self.matrices)
 
 
 def _is_number(value: Any) -> bool:

@@ -5,10 +5,10 @@ import codecs
 import gzip
 import io
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from mpi4py import MPI
 
@@ -18,7 +18,7 @@ from parkrylov.parallel.files import PathLike, named_errors
 from parkrylov.parallel.memory import available_here
 
 _HEAD = 2**16
-_DECOMPRESSORS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
+_DECOMPRESSORS: dict[bytes, Callable[[Path], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
 
 
 class Source:
@@ -116,7 +116,7 @@ def _foreign_encoding(head: bytes) -> str | None:
         if head.startswith(mark):
             return encoding
     even, odd = head[:64:2], head[1:64:2]
-    if len(odd) > 3 and (all(even) and not any(odd) or all(odd) and not any(even)):
+    if len(odd) > 3 and ((all(even) and not any(odd)) or (all(odd) and not any(even))):
         return "utf-16-le" if all(even) else "utf-16-be"
     return "utf-8" if b"\0" not in head and b"\r" in head and b"\n" not in head else None
 

@@ -1,17 +1,21 @@
 """One PETSc KSP and its matrix: the choice of method, MUMPS's failures, and solves with whole blocks."""
 
+import functools
 import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
 
 from parkrylov.errors import ModelWarning, SolverError
 from parkrylov.parallel import runtime
-from parkrylov.parallel.collectives import tell
+from parkrylov.parallel.collectives import on_root, tell
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.ledger import count
 from parkrylov.parallel.memory import available_bytes
+from parkrylov.parallel.rows import Rows
 from parkrylov.parallel.runtime import SCALAR, PETSc, dense_matrix, petsc_options, user_option
 from parkrylov.parallel.sparse import from_petsc, to_petsc
 
@@ -20,6 +24,8 @@ _FACTORING = ("lu", "cholesky")
 _SINGULAR = (-6, -10)
 _OUT_OF_MEMORY = (-5, -7, -13, -19)
 _SHORT_OF_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
+_AMF, _PORD = 2, 4  # values of ICNTL(7)
+_LARGEST_FOR_PORD = 400_000
 _WORKSPACE_MARGINS = (100, 400, 2000, 20000)
 _WAYS_TO_SAVE_MEMORY = (
     "Use more nodes, keep the factor on disk (-mat_mumps_icntl_22 1), or solve without one (--solver iterative)"
@@ -47,15 +53,38 @@ class SolverOptions:
         return not self.iterative if chosen is None else chosen in _FACTORING
 
 
+def _mumps_tuning(layout: Layout, node_size: int) -> dict[str, Any]:
+    """Order nodes instead of unknowns, and keep PORD from large graphs, on one of which it has crashed."""
+    tuning = {"mat_mumps_icntl_15": -node_size} if node_size > 1 else {}
+    if layout.size > _LARGEST_FOR_PORD * node_size and on_root(layout.comm, _default_ordering) == _PORD:
+        tuning["mat_mumps_icntl_7"] = _AMF
+    return tuning
+
+
+@functools.cache
+def _default_ordering() -> int:
+    """The one that MUMPS chooses for a sizeable matrix, which depends on the libraries it was built with."""
+    layout = Layout.even(MPI.COMM_SELF, 20_000)
+    chain = Rows.from_replicated(layout, sp.diags([-1.0, 3.0, -1.0], [-1, 0, 1], (layout.size,) * 2))
+    solver = KrylovSolver(to_petsc(chain, layout), layout, SolverOptions("parkrylov_probe_"), symmetric=True)
+    solver.set_up()
+    assert solver._factor is not None
+    ordering = solver._factor.getMumpsInfog(7)
+    solver.close()
+    return int(ordering)
+
+
 class KrylovSolver:
     """Solves with a PETSc matrix, which it owns, in PETSc's scalars."""
 
-    def __init__(self, matrix: PETSc.Mat, layout: Layout, options: SolverOptions, symmetric: bool) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, layout: Layout, options: SolverOptions, symmetric: bool, node_size: int = 1
+    ) -> None:
         self.matrix, self._layout, self._options, self._symmetric = matrix, layout, options, symmetric
         self._ksp: PETSc.KSP | None = None
         self._factor: PETSc.Mat | None = None
         self._package = self._choose_package()
-        self._tuning: dict[str, Any] = {}
+        self._tuning = _mumps_tuning(layout, node_size) if self._package == "mumps" else {}
         self._transposed: KrylovSolver | None = None
         if self._package == "superlu_dist":
             # In PETSc 3.18, two of its factorisations on one communicator corrupt each other.
@@ -119,15 +148,13 @@ class KrylovSolver:
         if ksp.getPC().getType() in _FACTORING:
             self._factor = ksp.getPC().getFactorMatrix()
 
-    def set_up(self, pattern_block_size: int = 1) -> None:
+    def set_up(self) -> None:
         """Factor or build the preconditioner; a second call reuses the analysis. Collective."""
         self._release_transposed()
         if self._ksp is not None:
             self._ksp.setOperators(self.matrix)
             self._ksp.setUp()
         else:
-            if self._package == "mumps" and pattern_block_size > 1:
-                self._tuning["mat_mumps_icntl_15"] = -pattern_block_size
             self._check_that_factor_fits()
             self._create({})
         for margin in _WORKSPACE_MARGINS:

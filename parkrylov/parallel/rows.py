@@ -12,6 +12,10 @@ from parkrylov.parallel.collectives import agreed, anywhere, exchange, send_runs
 from parkrylov.parallel.layout import Layout
 
 
+def index_type(*sizes: int) -> np.dtype[Any]:
+    return np.dtype(np.int32 if max(sizes) < 2**31 else np.int64)
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """`local` holds this rank's rows, with global column numbers; its dtype is the same on all ranks."""
@@ -30,12 +34,12 @@ class Rows:
     @classmethod
     def from_entries(cls, layout: Layout, width: int, i: np.ndarray, j: np.ndarray, values: np.ndarray) -> "Rows":
         """Add up entries that any rank may hold. Collective."""
-        comm, index = layout.comm, np.int32 if max(layout.size, width) < 2**31 else np.int64
+        comm, index = layout.comm, index_type(layout.size, width)
         dtype = complex if anywhere(comm, np.iscomplexobj(values)) else float
         parts = i.astype(index, copy=False), j.astype(index, copy=False), values.astype(dtype, copy=False)
         i, j, values = exchange(comm, layout.owners(i), *parts) if comm.size > 1 else parts
         with agreed(comm):
-            local = sp.csr_matrix((values, (i - index(layout.start), j)), (layout.local_size, width))
+            local = sp.csr_matrix((values, (i - layout.start, j)), (layout.local_size, width))
         return cls(layout, local)
 
     @classmethod
@@ -53,7 +57,7 @@ class Rows:
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Global row, column and value of this rank's entries."""
-        rows = np.arange(self.layout.start, self.layout.stop, dtype=np.int32 if self.shape[0] < 2**31 else int)
+        rows = np.arange(self.layout.start, self.layout.stop, dtype=index_type(self.shape[0]))
         return np.repeat(rows, np.diff(self.local.indptr)), self.local.indices, self.local.data
 
     def diagonal(self) -> np.ndarray:
@@ -84,7 +88,7 @@ class Rows:
             return self
         comm, local = layout.comm, self.local
         cuts = np.clip(layout.offsets - self.layout.start, 0, self.layout.local_size)
-        index = np.int32 if self.shape[1] < 2**31 else np.int64
+        index = index_type(self.shape[1])
         lengths = send_runs(comm, np.diff(cuts), np.diff(local.indptr).astype(np.int64))
         columns = send_runs(comm, np.diff(local.indptr[cuts]), local.indices.astype(index, copy=False))
         values = send_runs(comm, np.diff(local.indptr[cuts]), local.data)

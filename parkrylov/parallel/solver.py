@@ -51,7 +51,7 @@ class Solver:
         self._weights = self.scale[:, None] if self._is_direct else np.ones((1, 1))
         self._is_doubled = not (matrix.is_real or COMPLEX_BUILD)
         self._is_symmetric = symmetric = symmetric and (self._is_direct or matrix.is_real)
-        self._block_size = _node_size(matrix) * (2 if self._is_doubled else 1)
+        node_size = _node_size(matrix) * (2 if self._is_doubled else 1)
         if self._is_doubled:
             matrix = _real_form(matrix, symmetric)
         if anywhere(self._comm, (matrix.diagonal() == 0).any()):
@@ -61,7 +61,7 @@ class Solver:
         pattern = (zlib.crc32(local.indptr), zlib.crc32(local.indices), local.nnz, symmetric)
         if anywhere(self._comm, pattern != self._pattern) or not self._is_direct:
             self.close()
-            self._ksp = KrylovSolver(self._petsc_matrix(matrix), self._layout, self.options, symmetric)
+            self._ksp = KrylovSolver(self._petsc_matrix(matrix), self._layout, self.options, symmetric, node_size)
         else:
             values = local.data.astype(SCALAR, copy=False)
             self.ksp.matrix.setValuesCSR(local.indptr.astype(INDEX), local.indices.astype(INDEX), values)
@@ -90,7 +90,7 @@ class Solver:
         """Factor the loaded matrix and test the factor. Collective."""
         self._refinements = 0
         try:
-            self.ksp.set_up(self._block_size)
+            self.ksp.set_up()
             if self._is_direct:
                 self._test_factor()
         except SolverError:
@@ -100,7 +100,7 @@ class Solver:
     def _test_factor(self) -> None:
         right = self._layout.random(2, seed=2)
         solution = self.ksp.solve(right)
-        for self._refinements in range(_MOST_REFINEMENTS + 1):  # noqa: B020
+        for self._refinements in range(_MOST_REFINEMENTS + 1):
             with np.errstate(over="ignore", invalid="ignore"):
                 sizes = column_norms(self._comm, solution)
             if not sizes.max() < _SINGULAR_GROWTH:
@@ -173,7 +173,7 @@ def _with_stored_diagonal(matrix: Rows) -> Rows:
 
 
 def _node_size(matrix: Rows) -> int:
-    """6, 3 or 2 if the pattern consists of nearly full blocks of that size, as a mesh's does; else 1."""
+    """6, 3 or 2 if the pattern consists of well-filled blocks of that size, as a mesh's does; else 1."""
     layout = matrix.layout
     for size in (6, 3, 2):
         if layout.size < 1000 or (layout.offsets % size).any():
@@ -182,6 +182,7 @@ def _node_size(matrix: Rows) -> int:
         sample = matrix.local[middle : middle + 100 * size].tocoo()
         blocks = np.unique(sample.row.astype(np.int64) // size * layout.size + sample.col // size)
         entries, capacity = total(layout.comm, [sample.nnz, len(blocks) * size**2])
-        if entries > 0.7 * capacity:
+        # A regular mesh cancels a third of its blocks' entries; a pattern without blocks fills half at most.
+        if entries > 0.55 * capacity:
             return size
     return 1

@@ -13,14 +13,14 @@ from dataclasses import replace
 import numpy as np
 
 from parkrylov.analysis.accuracy import SHARPEST, Landmarks, even_grid, lowest_positive, summits
-from parkrylov.errors import ModelWarning
-from parkrylov.krylov.tall import independent_columns
+from parkrylov.errors import ModelWarning, SolverError
 from parkrylov.parallel.collectives import on_root, tell
 from parkrylov.parallel.ksp import SingularMatrix
 from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.audit import add_residual_directions, measure_rounding
 from parkrylov.reduction.compress import Compressor
 from parkrylov.reduction.estimate import Survey, survey
+from parkrylov.reduction.plan import plan_for
 from parkrylov.reduction.projection import Projection
 from parkrylov.reduction.shifts import Progress, first_shift, next_shift
 from parkrylov.reduction.space import KrylovSpace
@@ -35,6 +35,7 @@ _ROUNDING_MARGIN = 3.0
 _LARGEST_BASIS = 3000
 _FRUITLESS_SHIFTS = 3
 _DOUBTFUL = 50
+_HUGE = 1e300  # stands for an infinite error, which JSON cannot hold
 
 
 class AdaptiveReduction:
@@ -49,26 +50,10 @@ class AdaptiveReduction:
         self._real_only = not space.solver.factors
         self._noise_factor = 0.1 / np.sqrt(self._system.size)  # until it has been measured
         self._projection: Projection | None = None
-        self._choose_chains()
+        self._plan = plan_for(self._system)
+        self._largest_basis = _LARGEST_BASIS if max_size is None else 4 * max_size + 20 * self._plan.width
         self.history: list[tuple[int, float]] = []
         self.shortfall = ""
-
-    def _choose_chains(self) -> None:
-        """With the dual states in W too the error is squared, so the outputs get a chain unless they are many."""
-        system = self._system
-        is_symmetric = all(term.is_symmetric for term in system._P.values())
-        B, outputs = system._B.block(), np.hstack([LH.block().conj() for LH in system._LH.values()])
-        kept = independent_columns(system._layout, np.hstack([B, outputs]) if is_symmetric else B)[0]
-        inputs = int((kept < B.shape[1]).sum())
-        extra = len(kept) - inputs if is_symmetric else len(independent_columns(system._layout, outputs)[0])
-        self._has_duals = extra <= 4 * inputs + 4
-        self._is_collocated = not extra
-        self._is_real = system.is_real or (is_symmetric and self._has_duals)
-        self._sides = {"inputs": 0}
-        if extra and self._has_duals:
-            self._sides = {"both": 0} if is_symmetric else {"inputs": 0, "columns": 0}
-        width = inputs + extra * self._has_duals
-        self._largest_basis = _LARGEST_BASIS if self._max_size is None else 4 * self._max_size + 20 * width
 
     def run(self) -> tuple[ReducedModel, np.ndarray]:
         """The model, and the matrix that takes its state to coefficients in W."""
@@ -89,7 +74,7 @@ class AdaptiveReduction:
     def _open(self, shift: complex) -> None:
         for attempts_left in range(3, -1, -1):
             try:
-                self._legs = self._space.open(shift, self._sides, real_basis=self._is_real)
+                self._legs = self._space.open(shift, self._plan.sides, real_basis=self._plan.is_real)
                 break
             except SingularMatrix:
                 if not attempts_left:
@@ -140,7 +125,7 @@ class AdaptiveReduction:
         """The digits that each frequency is short of the target, or of the noise if that is higher."""
         noise = np.minimum(self._noise(found), 0.1)
         # Far from the shift a response can be steady and yet wrong; then its states are not steady.
-        drift = found.drift[:, 0] * (found.drift[:, 1] if self._has_duals else 1)
+        drift = found.drift[:, 0] * (found.drift[:, 1] if self._plan.holds_duals else 1)
         with np.errstate(invalid="ignore"):
             ratios = np.maximum(
                 found.estimate(noise) / np.maximum(_FOR_THE_BASIS * self._tol, noise),
@@ -149,24 +134,20 @@ class AdaptiveReduction:
         return np.log10(np.clip(np.nan_to_num(ratios, nan=np.inf), 1, 1e3 / self._tol))
 
     def _converge(self) -> tuple[Survey, Landmarks]:
-        space, steps, fruitless, least_left = self._space, 3, 0, np.inf
-        audits = 0
+        space, steps, audits, fruitless, least_left = self._space, 3, 0, 0, np.inf
         while True:
             smaller_size = self._grow(steps)
             found = self._survey(smaller_size, self._sentinels)
             excess = self._excess(found)
-            if not excess.any():
+            left = float(excess.mean())
+            if not left:
                 found, landmarks = self._examine(smaller_size, found)
                 excess, audits = self._excess(found), audits + 1
-                self._report(found)
-                if not excess.any():
-                    return found, landmarks
                 self._sentinels = np.union1d(self._sentinels, found.frequencies[summits(excess)[:4]])
-            else:
-                self._report(found)
-            left = float(
-                excess.sum() / len(self._sentinels) if len(excess) <= len(self._sentinels) else excess.max() / 4
-            )
+                left = float(excess.max()) / 4
+            self._report(found)
+            if not left:
+                return found, landmarks
             self._progress.record(self._legs[0].state.steps + audits, left)
             self._progress.factorization_cost = space.solver.solves_per_factorization()
             steps = int(np.clip(self._progress.steps_left() / 2, 2, max(4, self._legs[0].state.steps / 3)))
@@ -193,7 +174,7 @@ class AdaptiveReduction:
         space = self._space
         if space.W.size < self._system.size:
             space.solver.move_to(self._legs[0].shift)
-            add_residual_directions(space, sentinels, primal_only=self._is_collocated or not self._has_duals)
+            add_residual_directions(space, sentinels, primal_only=not self._plan.has_own_duals)
         return self._assess(smaller_size)
 
     def _assess(self, smaller_size: int) -> tuple[Survey, Landmarks]:
@@ -217,61 +198,53 @@ class AdaptiveReduction:
     def _report(self, found: Survey) -> None:
         errors = found.estimate(self._noise(found))
         worst = int(np.argmax(errors))
-        self.history.append((self._space.W.size, float(min(errors[worst], 1e300))))
+        self.history.append((self._space.W.size, float(min(errors[worst], _HUGE))))
         place = hertz_text(found.frequencies[worst])
         tell(self._comm, f"basis {self._space.W.size}: estimate {errors[worst]:.1e} at {place}", transient=True)
 
     def _finish(self, found: Survey, landmarks: Landmarks) -> tuple[ReducedModel, np.ndarray]:
-        space, tol = self._space, self._tol
-        noise = self._noise(found)
-        errors = np.minimum(
-            np.where(self._excess(found) > 0, np.maximum(found.estimate(noise), tol), found.estimate(noise)) + noise,
-            1e300,
-        )
-        # Where the tolerance is lost anyway, compression may cost a little more, but not the accuracy elsewhere.
-        budget = np.where(
-            errors < _IN_ALL * tol,
-            _IN_ALL * tol - errors,
-            np.where(errors < tol, (tol - errors) / 2, np.minimum(errors, 1) / 4),
-        )
+        space, tol, noise = self._space, self._tol, self._noise(found)
+        # Where the basis has not converged, the tolerance is not claimed, however small the estimate.
+        errors = np.minimum(np.maximum(found.estimate(noise), tol * (self._excess(found) > 0)) + noise, _HUGE)
         known = np.isfinite(found.sensitivity)
+        if not known.any():
+            raise SolverError(
+                "the projected matrix is singular throughout the band; does every unknown have an equation?"
+            )
         model = replace(self._model(), initial_state=space.initial_coefficients(space.W.size))
-        compressor = Compressor(model, found.select(known), landmarks, budget[known], self._is_real, self._comm)
-        result = compressor.smallest(self._max_size or model.size, self._has_duals and not self._is_collocated)
+        budget = _compression_budget(errors[known], tol)
+        compressor = Compressor(model, found.select(known), landmarks, budget, self._plan.is_real, self._comm)
+        result = compressor.smallest(self._max_size or model.size, self._plan.has_own_duals)
+
         frequencies = np.union1d(result.frequencies, found.frequencies)
-        total = np.interp(frequencies, found.frequencies, errors) + np.interp(
-            frequencies, result.frequencies, np.minimum(result.errors, 1e300)
-        )
-        worst = summits(total + 1e-300)[:_DOUBTFUL]
-        at, estimate = frequencies[worst[0]], float(total[worst[0]])
-        if estimate <= tol:
-            self.shortfall = ""
-        elif errors.max() <= tol:
-            self.shortfall = f"it needs more than the {self._max_size} states that are allowed"
-        elif not self.shortfall:
-            self.shortfall = (
-                "rounding errors in double precision are that large there, as the matrices are ill-conditioned"
-            )
-        if self.shortfall:
-            self.shortfall = f"the error is about {estimate:.1e} at {hertz_text(at)}, above {tol:g}: {self.shortfall}"
-        if self._band != self._asked_band:
-            cause = (
-                "an integro-DAE has no matrix at 0 Hz"
-                if self._system.is_integro
-                else "the model has a pole at or near 0 Hz"
-            )
-            warnings.warn(
-                f"{cause}, so the tolerance holds from {hertz_text(self._band[0])}",
-                ModelWarning,
-                stacklevel=4,
-            )
+        total = np.interp(frequencies, found.frequencies, errors)
+        total += np.interp(frequencies, result.frequencies, np.minimum(result.errors, _HUGE))
+        worst = summits(total + 1 / _HUGE)[:_DOUBTFUL]
+        self._explain(frequencies[worst[0]], total[worst[0]], has_converged=errors.max() < tol)
         model = replace(
             result.model,
             shifts=tuple(space.shifts),
             band=(float(self._band[0]), float(self._band[1])),
             tolerance=tol,
-            error_estimate=estimate,
+            error_estimate=float(total[worst[0]]),
             converged=not self.shortfall,
             _doubtful=tuple(zip(frequencies[worst].tolist(), total[worst].tolist(), strict=True)),
         )
         return on_root(self._comm, lambda: model), result.basis
+
+    def _explain(self, frequency: float, error: float, *, has_converged: bool) -> None:
+        cause = self.shortfall or "rounding errors are that large there, as the matrices are ill-conditioned"
+        if has_converged:
+            cause = f"it needs more than the {self._max_size} states that are allowed"
+        miss = f"the error is about {error:.1e} at {hertz_text(frequency)}, above {self._tol:g}: {cause}"
+        self.shortfall = "" if error < self._tol else miss
+        if self._band != self._asked_band:
+            cause = "an integro-DAE has no matrix at" if self._system.is_integro else "the model has a pole at or near"
+            message = f"{cause} 0 Hz, so the tolerance holds from {hertz_text(self._band[0])}"
+            warnings.warn(message, ModelWarning, stacklevel=6)
+
+
+def _compression_budget(errors: np.ndarray, tol: float) -> np.ndarray:
+    """What the basis has left over. Where the tolerance is lost anyway, a little more is allowed, but only there."""
+    leftover = np.maximum(_IN_ALL * tol - errors, (tol - errors) / 2)
+    return np.where(errors < tol, leftover, np.minimum(errors, 1) / 4)

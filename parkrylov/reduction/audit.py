@@ -70,4 +70,5 @@ def measure_rounding(space: KrylovSpace, survey: Survey, *, precise: bool) -> fl
     residuals = _residuals(space, worst, mix, precise=precise)
     defects = space.W.adjoint_times(residuals, worst.states.shape[1])
     errors = np.einsum("fio,if,fj->foj", worst.duals.conj(), defects, directions.conj())
-    return float((worst.yardstick.relative(worst.yardstick.norms(errors), worst.H) / worst.sensitivity).max())
+    ratios = worst.yardstick.relative(worst.yardstick.norms(errors), worst.H) / worst.sensitivity
+    return space.system.comm.bcast(float(ratios.max()))

@@ -98,7 +98,7 @@ class Compressor:
         self._respond = model._responder(self._fine, comm)
         self._fine_response = self._respond(self._fine)
         for _ in range(_REFINEMENTS):
-            dips = landmarks.allowed(dips_between(self._fine, self._fine_response))
+            dips = comm.bcast(landmarks.allowed(dips_between(self._fine, self._fine_response)))
             self._fine, self._fine_response = _merged(self._fine, self._fine_response, dips, self._respond(dips))
 
     @phase("compress")
@@ -154,7 +154,8 @@ class Compressor:
 
     def _errors(self, respond: Response, frequencies: np.ndarray, H: np.ndarray | None = None) -> np.ndarray:
         try:
-            return self._survey.yardstick.errors(self._respond(frequencies) if H is None else H, respond(frequencies))
+            H = self._respond(frequencies) if H is None else H
+            return self._comm.bcast(self._survey.yardstick.errors(H, respond(frequencies)))
         except SolverError:
             return np.full(len(frequencies), np.inf)
 

@@ -86,7 +86,7 @@ def survey(
             dual_change = solver.solve(right[:, inputs:] @ dual_residuals, adjoint=True)
             drift = np.array([_ratio(inverse @ residuals, y), _ratio(dual_change, z)])
             if poles is None:
-                slope = solver.solve(sum(k * s**k * times(Pk, y) for k, Pk in model.P.items() if k))
+                slope = solver.solve(np.sum([k * s**k * times(Pk, y) for k, Pk in model.P.items() if k], axis=0))
                 distance = _ratio(y, slope)
         return model.D + L @ y, y, z, difference, drift, np.array(distance)
 
@@ -101,17 +101,15 @@ def survey(
         lengths = np.stack([np.linalg.norm(y[:, :, group], axis=(1, 2)) for group in groups], axis=1)
         effects = EPSILON * (weights * np.linalg.norm(z, axis=(1, 2)))[:, None] * lengths
     yardstick = Yardstick.of(frequencies, H, groups)
-    return Survey(
-        frequencies,
-        H,
-        y,
-        z,
+    judged = (
         yardstick,
         yardstick.relative(yardstick.norms(differences), H),
         np.nan_to_num(drift, nan=np.inf),
         np.clip(np.nan_to_num(distances, nan=1.0), SHARPEST, 1) / SHARPEST,
         yardstick.relative(effects, H),
     )
+    # Branches hang on these, and unlike processors may round differently.
+    return Survey(frequencies, H, y, z, *comm.bcast(judged))
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> float:

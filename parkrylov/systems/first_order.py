@@ -59,7 +59,7 @@ class FirstOrderForm:
 
     def L(self, z: Sequence[np.ndarray]) -> np.ndarray:
         z = self._checked(z)
-        return sum(LH.adjoint_times(z[j]) for j, LH in self._system._LH.items())
+        return np.sum([LH.adjoint_times(z[j]) for j, LH in self._system._LH.items()], axis=0)
 
     def initial_state(self, derivatives: Sequence[Any] = ()) -> State:
         """z0 from x(0), x'(0) and so on; those left out are zero, as an integro-DAE's integral is."""

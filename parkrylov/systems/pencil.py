@@ -64,7 +64,7 @@ class Pencil:
             A[-size:] = -np.hstack([scaled[k] for k in range(order)])
         parts = [np.eye(size, len(A), k=j * size) for j in range(order)]
         from_force = parts[-1].T * d
-        outputs = sum(rate**j * (Lj * d) @ parts[j] for j, Lj in L.items())
+        outputs = evaluate({j: (Lj * d) @ parts[j] for j, Lj in L.items()}, rate)
         starts = {j: part.T / (d * rate**j) for j, part in enumerate(parts)}
         if -1 in P:
             starts[-1] = np.vstack([np.zeros((size, size)), rate * F2H / d])

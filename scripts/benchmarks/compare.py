@@ -89,7 +89,7 @@ def table(name: str, result: dict[str, Any]) -> str:
     times, report = result["per_vector"], result["report"]
     lines += [
         "",
-        f"For each basis vector: {1e3 * times['parkrylov']:.1f} ms, against {1e3 * times['toar']:.1f} ms by SLEPc's TOAR.",
+        f"For each basis vector: {1e3 * times['parkrylov']:.1f} ms; by SLEPc's TOAR: {1e3 * times['toar']:.1f} ms.",
     ]
     return "\n".join(
         [*lines, f"Time after reading: {report['after_reading'] / report['floor']:.2f} times the floor.", ""]

@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 from dense import KINDS, Dense, chain, distance, once
-from savings import SAVINGS
+from samples import SAVINGS
 
 import parkrylov
 from parkrylov import InputError
@@ -129,7 +129,7 @@ def test_what_cannot_be_settled_is_asked(folder, files, options, message):
         parkrylov.load(write(folder, files), **options)
 
 
-@pytest.mark.parametrize("kind", KINDS[1::2] + ("product",))
+@pytest.mark.parametrize("kind", [*KINDS[1::2], "product"])
 def test_a_saved_system_loads_as_it_was(folder, kind):
     full = Dense.random(kind, outputs=24, is_complex=kind in (2, "inverse"))
     for _ in range(2):

@@ -13,42 +13,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
 from petsc4py import PETSc
-from savings import SAVINGS
+from samples import BANNER, LOWER, SAVINGS, TEXTS, A
 
 from parkrylov import InputError
 from parkrylov.formats import numbers
 from parkrylov.formats.alignment import completed
 from parkrylov.formats.gather import Gatherer
 from parkrylov.formats.source import Source
-
-A = np.array([[4.0, -1.5e-103, 0], [-1.5e-103, 5000, 0.25], [0, 0.25, 6]])
-BANNER = "%%MatrixMarket matrix coordinate real"
-LOWER = "1 1 4.0\n2 1 -1.5e-103\n2 2 5.0e+03\n3 2 0.25\n3 3 6\n"
-UPPER = "1 2 -1.5e-103\n2 3 0.25\n"
-TEXTS = {
-    "general": f"{BANNER} general\n% a comment\n3 3 7\n{LOWER}{UPPER}",
-    "symmetric": f"{BANNER} symmetric\n3 3 5\n{LOWER}",
-    "symmetric with both triangles": f"{BANNER} symmetric\n3 3 7\n{LOWER}{UPPER}",
-    "symmetric with mixed triangles": f"{BANNER} symmetric\n3 3 5\n{LOWER.replace('3 2', '2 3')}",
-    "repeated entries": f"{BANNER} symmetric\n3 3 7\n{LOWER}3 3 1.5\n3 3 -1.5\n",
-    "fortran": f"{BANNER} symmetric\n3 3 5\n1 1 +4.0D0\n2 1 -1.5-103\n2 2 5.0D+03\n3 2 .25\n3 3 6.\n",
-    "array": "%%MatrixMarket matrix array real symmetric\n3 3\n4\n-1.5e-103\n0\n5e3\n0.25\n6\n",
-    "no banner": f"3 3 7\n{LOWER}{UPPER}",
-    "no banner, one triangle": f"3 3 5\n{LOWER}",
-    "calculix": LOWER.replace("2 1", "1 2").replace("3 2", "2 3"),
-    "abaqus": "-1,1, -1,1, 4.0\n7,1, -1,1, -1.5e-103\n7,1, 7,1, 5.0e+03\n7,3, 7,1, 0.25\n7,3, 7,3, 6.0\n",
-    "dense": "4,-1.5e-103,0\n-1.5e-103,5000,0.25\n0,0.25,6\n",
-    "harwell-boeing": (
-        f"{'A title':72}KEY\n{4:14}{1:14}{1:14}{2:14}{0:14}\nRSA{3:25}{3:14}{5:14}{0:14}\n(4I1)           (5I1)           (3D10.3)\n"
-        "1356\n12233\n 4.000D+00-1.500-103 5.000D+03\n 2.500D-01 6.000D+00\n"
-    ),
-    "dmig": (
-        "$ a comment\nGRID    1\nDMIG    KAAX           0       6       2       0\n"
-        "DMIG    KAAX           1       1               1       1      4.\n+              1       2-1.5-103\n"
-        f"DMIG*   KAAX{1:28}{2:16}\n*{1:23}{2:16} 5.000000000D+03\n*{9:23}{0:16} 2.500000000D-01\n"
-        "DMIG,KAAX,9,0,,9,0,6.0\n"
-    ),
-}
 
 
 def read(path, data=None, variable=""):

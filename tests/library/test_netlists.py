@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from dense import distance, once
-from savings import SAVINGS
+from samples import SAVINGS
 
 import parkrylov
 from parkrylov import InputError

@@ -116,13 +116,11 @@ class Netlist:
 
     def _check_title(self) -> None:
         words = self._title.words[1:] if self._title else []
-        if self._title and len(words) > 3 and words[0][0] in "rlcvix":
-            if all(node_name(word) in self.nodes or node_name(word) == GROUND for word in words[1:3]) or (
-                any(word in self.nodes for word in words[1:3]) and plain_number(words[3]) is not None
-            ):
-                raise self._title.error(
-                    "SPICE takes the first line as a title, but this is an element; put a title above it"
-                )
+        if self._title is None or len(words) < 4 or words[0][0] not in "rlcvix":
+            return
+        known = [node_name(word) in self.nodes or node_name(word) == GROUND for word in words[1:3]]
+        if all(known) or (any(known) and plain_number(words[3]) is not None):
+            raise self._title.error("SPICE takes the first line as a title, but this is an element; put one above it")
 
     def _local_scope(self, definition: _Definition, outer: Scope, given: dict[str, float]) -> Scope:
         scope = Scope(outer)

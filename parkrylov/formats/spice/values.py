@@ -38,7 +38,22 @@ _OPERATORS: dict[type, Callable[..., float]] = {
 _FUNCTIONS: dict[str, Callable[..., float]] = {
     **{
         name: getattr(math, name)
-        for name in "sqrt exp log log10 sin cos tan atan sinh cosh tanh pow floor ceil".split()
+        for name in [
+            "sqrt",
+            "exp",
+            "log",
+            "log10",
+            "sin",
+            "cos",
+            "tan",
+            "atan",
+            "sinh",
+            "cosh",
+            "tanh",
+            "pow",
+            "floor",
+            "ceil",
+        ]
     },
     **{"ln": math.log, "abs": abs, "min": min, "max": max},
 }

@@ -1,0 +1,196 @@
+#!/usr/bin/env python
+"""Feed a parser mutated files. Anything but a result or an InputError is a fault, and so is a misreading.
+
+Usage: .venv/bin/python scripts/fuzz.py PARSER [SECONDS]
+Each faulty input is kept in build/fuzz. Matrix Market results are compared with a strict reading in plain Python.
+"""
+
+import random
+import re
+import resource
+import runpy
+import signal
+import sys
+import tempfile
+import time
+import traceback
+import warnings
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+from mpi4py import MPI
+
+import parkrylov
+from parkrylov.formats.found import Found
+from parkrylov.formats.gather import Gatherer
+from parkrylov.formats.labels import read_dof_map
+from parkrylov.formats.source import Source
+from parkrylov.formats.tables import read_samples
+
+ROOT = Path(__file__).resolve().parent.parent
+TEXTS = runpy.run_path(str(ROOT / "tests" / "samples.py"))["TEXTS"]
+
+FRAGMENTS = [
+    *(
+        b"0",
+        b"1",
+        b"-1",
+        b"9" * 9,
+        b"9" * 25,
+        b"1e999",
+        b"nan",
+        b"inf",
+        b"1_0",
+        b"0x1",
+        b"\xff",
+        b"\0",
+        b"\r\n",
+        "é٣".encode(),
+    ),
+    *(bytes([character]) for character in b" \t\n\r,.;:+-eEdD%#*$=(){}[]'\"\\/"),
+]
+NETLIST = """.param a=2k b={sqrt(a)*2^3}
+.subckt s p q r=1
+R1 p m {r}
+L1 m q 1u
+L2 q 0 2u m=2
+K1 L1 L2 .3
+.ends
+X1 a b s r=b
+V1 a 0 DC 1 AC 1 0 PULSE(0 1 1n 1n
++ 1n 5n 9n)
+I1 b 0 pwl(0 1 1n 2)
+I2 0 b sin(0 1 1meg)
+C1 b 0 1p
+.tran 1n 9n
+.print tran v(a,b) i(v1)
+"""
+
+
+def read_matrices(path: Path) -> None:
+    for found in Gatherer(MPI.COMM_SELF).contents(path).values():
+        if isinstance(found, Found) and max(found.shape) < 10**5:
+            rows = found.read().local
+            if (
+                found.format == "Matrix Market, real general"
+                and b"coordinate" in path.read_bytes()
+                and max(rows.shape) < 500
+            ):
+                assert np.array_equal(rows.toarray(), strict_reading(path.read_bytes())), "misread"
+
+
+def strict_reading(data: bytes) -> np.ndarray:
+    lines = (line.replace(b"\x1a", b" ").split() for line in data.split(b"\n" if b"\n" in data else b"\r"))
+    (height, width, count), *entries = (
+        words for words in lines if words and not words[0].startswith((b"%", b"#", b"**"))
+    )
+    matrix = np.zeros((int(height), int(width)))
+    assert len(entries) == int(count)
+    for words in entries:
+        i, j, value = (
+            float(re.sub(rb"(\.\d*)([+-]\d{3})$", rb"\1e\2", word.lower().replace(b"d", b"e"))) for word in words
+        )
+        assert min(i, j) >= 1
+        assert i % 1 == j % 1 == 0
+        matrix[int(i) - 1, int(j) - 1] += value
+    return matrix
+
+
+def load(path: Path) -> None:
+    model = parkrylov.load(path, comm=MPI.COMM_SELF)
+    if isinstance(model, parkrylov.System):
+        model.close()
+
+
+def texts(*names: str) -> list[bytes]:
+    return [text.encode() for name, text in TEXTS.items() if name.startswith(names)]
+
+
+PETSC = np.array([1211216, 2, 2, 3, 2, 1, 0, 1, 1], ">i4").tobytes() + np.array([1, 2, 3], ">f8").tobytes()
+MANIFEST = """format_version = 1
+inputs = [1, "2"]
+rayleigh = [0.1, 2]
+loss_factor = 0.1
+input_names = ["a", "b"]
+[matrices]
+K = "a.mat:K"
+M = 'I'
+"""
+PARSERS = {
+    "matrix-market": (read_matrices, texts("general", "symmetric", "fortran", "array") + texts("general") * 4),
+    "tables": (read_matrices, texts("no banner", "calculix", "abaqus", "dense")),
+    "harwell-boeing": (read_matrices, texts("harwell")),
+    "dmig": (read_matrices, texts("dmig")),
+    "petsc": (read_matrices, [PETSC]),
+    "netlist": (load, [f"title\n{NETLIST}".encode()]),
+    "manifest": (load, [MANIFEST.encode()]),
+    "dof-map": (
+        lambda path: read_dof_map(Source(path, MPI.COMM_SELF), 2),
+        [b"Eqn Node DOF\n1 5 UX\n2 5 TEMP\n", b"1.1\n1.2\n"],
+    ),
+    "samples": (lambda path: read_samples(Source(path, MPI.COMM_SELF)), [b"t,u\n0,1\n1e-3,2.5\n", b"0;1;2\n1;3;4\n"]),
+}
+
+
+def mutated(data: bytes, rng: random.Random) -> bytes:
+    for _ in range(rng.choice((1, 1, 2, 4))):
+        at, other = rng.randrange(len(data) + 1), rng.randrange(len(data) + 1)
+        inserted = rng.choice(
+            (
+                rng.choice(FRAGMENTS),
+                rng.choice(FRAGMENTS),
+                b"",
+                data[other : other + rng.randrange(30)],
+                rng.randbytes(1),
+            )
+        )
+        data = (
+            data[:at]
+            + inserted
+            + data[at + rng.choice((0, 0, 1, 1, len(inserted), 5, 20, 10**6 * (rng.random() < 0.3))) :]
+        )
+    return data
+
+
+def too_slow(number: int, frame: object) -> None:
+    raise AssertionError("the parser hangs")
+
+
+def fuzz(parser: str, seconds: float, most: float = float("inf")) -> tuple[int, dict[str, bytes]]:
+    """How many inputs were tried, and one for each place at which something went wrong."""
+    (parse, seeds), rng, faults = PARSERS[parser], random.Random(parser), {}
+    deadline, tried = time.monotonic() + seconds, 0
+    signal.signal(signal.SIGVTALRM, too_slow)
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        scipy.io.savemat(Path(folder, "a.mat"), {"K": np.eye(2)})
+        path = Path(folder, "input")
+        while time.monotonic() < deadline and tried < most:
+            path.write_bytes(data := mutated(rng.choice(seeds), rng))
+            tried += 1
+            signal.setitimer(signal.ITIMER_VIRTUAL, 10)
+            try:
+                parse(path)
+            except (parkrylov.InputError, parkrylov.SolverError):
+                pass
+            except Exception as error:
+                frame = [
+                    frame
+                    for frame in traceback.extract_tb(error.__traceback__)
+                    if str(ROOT) in frame.filename and ".venv" not in frame.filename
+                ][-1]
+                faults.setdefault(f"{Path(frame.filename).name}:{frame.lineno} {type(error).__name__}", data)
+            signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+    return tried, faults
+
+
+if __name__ == "__main__":
+    resource.setrlimit(resource.RLIMIT_AS, (6 * 2**30, 6 * 2**30))
+    tried, faults = fuzz(sys.argv[1], float(sys.argv[2]) if sys.argv[2:] else 600)
+    for number, (place, data) in enumerate(faults.items()):
+        (kept := ROOT / "build" / "fuzz" / f"{sys.argv[1]}-{number}").parent.mkdir(parents=True, exist_ok=True)
+        kept.write_bytes(data)
+        print(f"{place}: {kept}")
+    print(f"{sys.argv[1]}: {tried} inputs, {len(faults)} faults")
+    sys.exit(bool(faults))

@@ -1,0 +1,118 @@
+"""What later releases must keep: the public names and flags, the stored formats, and the layering."""
+
+import ast
+import dataclasses
+import inspect
+import re
+import shutil
+
+import numpy as np
+import pytest
+from dense import chain, distance
+from running import ROOT, run
+
+import parkrylov
+from parkrylov.analysis.poles import Poles
+from parkrylov.analysis.properties import Properties
+from parkrylov.analysis.simulate import TimeResponse
+from parkrylov.cli.main import COMMANDS, parser_of
+from parkrylov.krylov.compact import KrylovBasis
+from parkrylov.reduction.verify import Verification
+from parkrylov.systems.first_order import FirstOrderForm
+
+STORED = ROOT / "tests/stored"
+LAYERS = {
+    "parallel": 0,
+    "systems": 1,
+    "krylov": 2,
+    "analysis": 3,
+    "reduction": 4,
+    "formats": 5,
+    "examples": 5,
+    "cli": 6,
+}
+
+
+def signature(function):
+    found = inspect.signature(function)
+    parameters = [parameter.replace(annotation=parameter.empty) for parameter in found.parameters.values()]
+    return str(found.replace(parameters=parameters, return_annotation=found.empty))
+
+
+def public_interface():
+    results = (FirstOrderForm, KrylovBasis, Poles, Properties, TimeResponse, Verification)
+    for name, item in [
+        *((name, getattr(parkrylov, name)) for name in parkrylov.__all__),
+        *((kind.__name__, kind) for kind in results),
+    ]:
+        yield name + (signature(item) if inspect.isfunction(item) or name.startswith("Case") else "")
+        if inspect.isclass(item) and not issubclass(item, BaseException):
+            fields = [field.name for field in dataclasses.fields(item)] if dataclasses.is_dataclass(item) else []
+            for member in sorted(member for member in {*dir(item), *fields} if not member.startswith("_")):
+                method = getattr(item, member, None)
+                yield f"{name}.{member}{signature(method) if inspect.isfunction(method) else ''}"
+    for command in COMMANDS:
+        for action in parser_of(command)._actions:
+            choices = f" {{{','.join(action.choices)}}}" if action.choices else ""
+            yield f"parkrylov {command} {' '.join(action.option_strings) or action.dest.upper()}{choices}"
+
+
+def test_the_public_interface_is_the_listed_one():
+    """A line may be added to the list, or gain an optional argument. No released line may go."""
+    assert list(public_interface()) == (STORED / "interface.txt").read_text().splitlines()
+
+
+def test_a_folder_imports_only_from_those_below_it():
+    paths = list((ROOT / "parkrylov").glob("*/**/*.py"))
+    assert len(paths) > len(LAYERS)
+    for path in paths:
+        own = path.relative_to(ROOT / "parkrylov").parts[0]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                for other in re.findall(r"parkrylov(?:\.| import )(\w+)", ast.unparse(node)):
+                    assert other == own or LAYERS.get(other, -1) < LAYERS[own], f"{path} imports {other}"
+                assert not getattr(node, "level", 0), f"{path} has a relative import"
+
+
+FULL = chain(12, ports=(0, 5))
+
+
+@pytest.mark.parametrize("name", ["rom.npz", "rom.mat"])
+def test_format_1_of_reduced_models_and_bases(name):
+    model = parkrylov.load(STORED / "1" / name, basis=STORED / "1/basis.npy")
+    assert distance(model.sweep([0.02]), FULL.response([0.02])) < 1e-8
+    assert distance(FULL.B.T @ parkrylov.reconstruct(model, frequency=0.02), FULL.response([0.02])[0]) < 1e-8
+    assert (model.band, model.tolerance, model.converged, model.input_names) == (
+        (0.01, 0.05),
+        1e-8,
+        True,
+        ("tip", "middle"),
+    )
+
+
+def test_format_1_of_a_model_with_sources():
+    response = parkrylov.simulate(parkrylov.load(STORED / "1/circuit.npz"))
+    assert response.y[-1, 0] == pytest.approx(3 - np.exp(-1) + np.exp(-2), abs=1e-5)
+
+
+def test_format_1_of_manifests_and_checkpoints():
+    shutil.copytree(STORED / "1/checkpoint", "checkpoint")
+    done = run("reduce", STORED / "1/model", "--band 0.01:0.05 --tol 1e-8 --checkpoint checkpoint -o rom.npz", ranks=2)
+    assert "with 4 basis vectors" in done.stderr
+    assert distance(parkrylov.load("rom.npz").sweep([0.02]), FULL.response([0.02])) < 1e-8
+
+
+def test_a_later_format_is_refused():
+    np.savez("later.npz", **dict(np.load(STORED / "1/rom.npz")) | {"format_version": 2})
+    with pytest.raises(parkrylov.InputError, match="a later parkrylov"):
+        parkrylov.load("later.npz")
+
+
+@pytest.mark.parametrize(
+    "parser",
+    ["matrix-market", "tables", "harwell-boeing", "dmig", "petsc", "netlist", "manifest", "dof-map", "samples"],
+)
+def test_a_little_fuzzing(parser):
+    import fuzz
+
+    assert fuzz.fuzz(parser, seconds=60, most=300) == (300, {})
