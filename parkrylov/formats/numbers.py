@@ -13,12 +13,13 @@ import scipy.io
 from parkrylov.errors import InputError
 from parkrylov.formats.source import Source
 
-_PIECE = 2**22
+_PIECE = 2**20
 _COMMENT = re.compile(rb"^[ \t]*(?:[%#]|\*\*).*$", re.MULTILINE)
 _NUMBER = re.compile(rb"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
 # Fortran drops the E to make room for a third digit of the exponent.
 _BARE_EXPONENT = re.compile(rb"(\.\d*)([+-]\d{3})(?![^\s,])")
-_FORTRAN = bytes.maketrans(b"dD\t\r\x0c\x1a", b"ee    ")
+# NumPy would take the last four, ASCII's separators, for blanks.
+_FORTRAN = bytes.maketrans(b"dD\t\r\x0c\x1a\x1c\x1d\x1e\x1f", b"ee    ????")
 
 
 def normalized(data: bytes) -> bytes:
@@ -113,8 +114,9 @@ def _count_plain_lines(data: bytes) -> int:
 
     SciPy stops at the first character that does not belong to a number, and drops the rest of the line.
     """
-    marks = np.frombuffer(b"\n" + data.translate(bytes.maketrans(b"E", b"e"), b"0123456789\r"), np.uint8)
-    space, end, minus, plus, point, e = (marks == ord(mark) for mark in " \n-+.e")
+    marks = np.frombuffer(b"\n" + data.translate(None, b"0123456789\r"), np.uint8)
+    space, end, minus, plus, point = (marks == ord(mark) for mark in " \n-+.")
+    e = (marks | 32) == ord("e")
     after_space_or_sign = space[:-1] | (minus[:-1] & np.r_[False, space[:-2]])
     is_in_order = (
         end[1:]
@@ -131,10 +133,16 @@ def _count_plain_lines(data: bytes) -> int:
     # Digits were left out above: none may come before a sign, and one must follow a sign or an e at the end.
     if (sign[1:] & ~(blank[:-1] | letter[:-1])).any() or ((sign[:-1] | letter[:-1]) & blank[1:]).any():
         return 0
-    lasts, ends = np.flatnonzero(blank[1:] > blank[:-1]), np.flatnonzero(text == 10)
-    if len(lasts) != 3 * len(ends) or (lasts[2::3] > ends).any() or (lasts[3::3] < ends[:-1]).any():
+    lines = np.count_nonzero(end) - 1
+    has_returns = b"\r" in data
+    if has_returns and data.count(b"\r") != data.count(b"\r\n"):
         return 0
-    return len(ends) if b"\r" not in data or data.count(b"\r") == data.count(b"\r\n") else 0
+    # Single spaces, two to a line, make three fields. Any other spacing needs a look at where they lie.
+    is_single = not (has_returns or blank[0] or (blank[1:] & blank[:-1]).any())
+    if is_single and np.count_nonzero(end[:-2] & space[1:-1] & space[2:]) == lines == np.count_nonzero(space) / 2:
+        return lines
+    lasts, ends = np.flatnonzero(blank[1:] > blank[:-1]), np.flatnonzero(text == 10)
+    return 0 if len(lasts) != 3 * lines or (lasts[2::3] > ends).any() or (lasts[3::3] < ends[:-1]).any() else lines
 
 
 def pieces(source: Source, start: int, *, shared: bool = False) -> Iterator[Piece]:

@@ -35,13 +35,12 @@ def write_touchstone(
     z0: Any,
     parameter: str,
 ) -> None:
-    result = network(model, frequencies, H, immittance, z0)
+    is_version_2 = path.suffix.lower() == ".ts" or len(set(np.atleast_1d(z0))) > 1
+    # Version 1 scales Y and Z by the reference, and readers disagree on how. With 1 ohm they cannot.
+    result = network(model, frequencies, H, immittance, z0 if parameter == "S" or is_version_2 else 1.0)
     # Readers act on words such as "port impedance" even in comments, so names keep no spaces.
     result.port_names = [re.sub(r"[^A-Za-z0-9_:.,()+-]", "_", name) for name in result.port_names]
-    is_version_2 = path.suffix.lower() == ".ts" or len(set(result.z0[0])) > 1
-    options = {"version": "2.0"} if is_version_2 else {}
-    if is_version_2 and parameter != "S":
-        options["r_ref"] = result.z0[0, 0].real
+    options = {"version": "2.0", "write_z0": parameter != "S"} if is_version_2 else {}
     text = result.write_touchstone(path.name, return_string=True, skrf_comment=False, parameter=parameter, **options)
     with atomic(path) as draft:
         draft.write_text(text, encoding="ascii")

@@ -93,7 +93,7 @@ def exchange(comm: MPI.Comm, destinations: np.ndarray, *arrays: np.ndarray) -> l
         return list(arrays)
     is_sorted = bool((destinations[1:] >= destinations[:-1]).all())
     order = slice(None) if is_sorted else np.argsort(destinations, kind="stable")
-    counts = np.bincount(destinations, minlength=comm.size)
+    counts = np.diff(np.searchsorted(destinations[order], np.arange(comm.size + 1, dtype=destinations.dtype)))
     return [send_runs(comm, counts, array[order]) for array in arrays]
 
 

@@ -20,8 +20,9 @@ def balancing(P: Coefficients, rate: float) -> np.ndarray:
     """d for which diag(d) P(s) diag(d) has entries up to about 1 where |s| is near `rate`."""
     sizes = evaluate({k: np.abs(matrix) for k, matrix in P.items()}, rate)
     sizes = np.maximum(sizes, sizes.T)
-    scale = 1 / np.sqrt(np.where(sizes.diagonal() > 0, sizes.diagonal(), sizes.max() or 1.0))
-    for _ in range(12):
+    # Ruiz's iteration. It does not start from the diagonal, where a constraint has only rounding errors.
+    scale = np.ones(len(sizes))
+    for _ in range(20):
         maxima = scale * (sizes * scale).max(axis=1)
         if np.all((maxima == 0) | ((maxima > 0.5) & (maxima < 2))):
             break

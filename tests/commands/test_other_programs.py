@@ -82,16 +82,17 @@ def test_an_exported_subcircuit_has_the_models_response(rom, kind):
 
 
 @pytest.mark.parametrize(
-    ("ports", "options"),
+    ("references", "options"),
     [
-        (1, "--immittance admittance --parameter Z"),
-        (2, "--immittance impedance"),
-        (2, "--immittance admittance --parameter y --z0 75"),
-        (2, "--immittance impedance --parameter Z --z0 50,5"),
-        (5, "--immittance impedance --z0 1,2,3,4,5"),
+        ([1], "--immittance admittance --parameter Z"),
+        ([75, 75], "--immittance impedance --z0 75"),
+        ([1, 1], "--immittance admittance --parameter y"),
+        ([50, 5], "--immittance impedance --parameter Y --z0 50,5"),
+        ([1, 2, 3, 4, 5], "--immittance impedance --z0 1,2,3,4,5"),
     ],
 )
-def test_scikit_rf_reads_back_touchstone(ports, options):
+def test_scikit_rf_reads_back_touchstone(references, options):
+    ports = len(references)
     full = Dense.random(1, inputs=ports, outputs=ports)
     scipy.io.savemat("a.mat", {"P0": full.P[0], "P1": full.P[1], "B": full.B, "L0": full.L[0], "D": full.D})
     run(f"sweep a.mat --band 0.1:0.3 --points 3 -o a.s{ports}p", options)
@@ -99,10 +100,7 @@ def test_scikit_rf_reads_back_touchstone(ports, options):
     assert ports == 1 or distance(H.transpose(0, 2, 1), H) > 0.1
     assert network.f == pytest.approx([0.1, 0.2, 0.3])
     assert distance(network.z if "impedance" in options else network.y, H) < 1e-8
-    assert (
-        network.z0[0].tolist()
-        == np.broadcast_to(np.array((options.partition("--z0 ")[2] or "50").split(","), float), ports).tolist()
-    )
+    assert network.z0[0].tolist() == references
 
 
 def test_state_space_for_matlab(rom):

@@ -46,7 +46,7 @@ def test_reduce_then_sweep_on_three_ranks():
 
 
 def test_given_shifts_and_a_sweep_to_csv():
-    full = save_chain(size=20)
+    full = save_chain(size=20, ports=(0, 7))
     run("reduce chain.mat --shift -1e-1j --shift 0.2 --size 20 -o rom.mat --quiet -ksp_type gmres -pc_type jacobi")
     for model in ("rom.mat", "chain.mat"):
         assert run("sweep", model, "--band 0.01:1 --points 3 --log -o H.csv --quiet").stdout == ""
@@ -55,7 +55,7 @@ def test_given_shifts_and_a_sweep_to_csv():
 
 
 def test_poles_simulate_and_field():
-    full = save_chain(size=20)
+    full = save_chain(size=20, ports=(0, 7))
     np.save("start.npy", np.linspace(1, 0, 20))
     Path("u.csv").write_bytes("time (s);force\r\n0;0\r\n10;1\r\n".encode("utf-8-sig"))
     run("poles chain.mat --count 3 -o poles.csv", ranks=2)
