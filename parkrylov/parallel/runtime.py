@@ -2,9 +2,10 @@
 
 import ctypes
 import os
+import signal
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import mpi4py
@@ -23,6 +24,10 @@ THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 
 if np.finfo(SCALAR).bits != 64:
     raise ImportError(f"parkrylov needs a double-precision PETSc; this one computes in {SCALAR}")
+
+# PETSc answers a closed pipe with a crash report. Python's own answer, an exception, is put back.
+with suppress(ValueError, TypeError):
+    signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE))
 
 
 def has_package(name: str) -> bool:

@@ -67,6 +67,15 @@ def iterative() -> Figures:
     return figures | {"error": (gaps / np.maximum(sizes, 1e-3 * np.median(sizes))).max()}
 
 
+def ordering() -> Figures:
+    """The most that repartitioning could save: a plate in its natural numbering, and in a random one."""
+    folder = RESULTS / "shuffled"
+    worker(2, "generate", folder, "plate", 60, 24, 6, 1.0, 0.4, 0.1)
+    natural = reduce(2, folder, "--shift", 9425, "--size", 220)["seconds"]
+    worker(2, "shuffle", folder)
+    return {"natural": natural, "random": reduce(2, folder, "--shift", 9425, "--size", 220)["seconds"]}
+
+
 def reading() -> Figures:
     """A banded Matrix Market file of 20 million entries, stored by columns."""
     RESULTS.mkdir(parents=True, exist_ok=True)
@@ -80,7 +89,7 @@ def reading() -> Figures:
     return figures
 
 
-STUDIES = {study.__name__: study for study in (orthogonalisation, memory, counts, reading, thin_plates, iterative)}
+STUDIES = {study.__name__: study for study in (orthogonalisation, memory, counts, ordering, reading, thin_plates, iterative)}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or STUDIES:

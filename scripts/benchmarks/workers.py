@@ -212,9 +212,18 @@ def counts(size: str) -> Result:
         "unknowns": system.size,
         "collectives_per_step": report["counts"]["reductions"] / steps,
         "basis_bytes": report["basis_bytes"],
-        "bytes_read": COMM.allreduce(report["counts"]["basis bytes read"]),
+        "bytes_read_on_rank_0": report["counts"]["basis bytes read"],
         "largest_halo": COMM.allreduce(len(halo), MPI.MAX),
     }
+
+
+def shuffle(folder: str) -> Result:
+    """Renumber the model's nodes at random."""
+    system = parkrylov.load(Path(folder, "model"))
+    order = (3 * np.random.default_rng(0).permutation(system.size // 3)[:, None] + np.arange(3)).ravel()
+    P = [system._P[k].rows().gather()[order][:, order] for k in range(3)]
+    parkrylov.save(parkrylov.higher_order(P, B=system._B.gather()[order]), Path(folder, "model"))
+    return {}
 
 
 def read(path: str) -> Result:
