@@ -65,7 +65,8 @@ class Piece:
         data = _COMMENT.sub(b"", self.data) if any(mark in self.data for mark in (b"%", b"#", b"*")) else self.data
         table = _load(data.translate(_FORTRAN), width, delimiter)
         if table is None:
-            table = _load(re.sub(rb"(?m)^ +$|, *$", b"", normalized(data)), width, delimiter)
+            empty_ends = rb"(?m)^ +$|, *$" if delimiter == "," else rb"(?m)^ +$"
+            table = _load(re.sub(empty_ends, b"", normalized(data)), width, delimiter)
         if table is None:
             raise self._first_fault(width, delimiter)
         self.require(np.isfinite(table).all(axis=1), "a value is not finite")

@@ -89,7 +89,9 @@ def reading() -> Figures:
     return figures
 
 
-STUDIES = {study.__name__: study for study in (orthogonalisation, memory, counts, ordering, reading, thin_plates, iterative)}
+STUDIES = {
+    study.__name__: study for study in (orthogonalisation, memory, counts, ordering, reading, thin_plates, iterative)
+}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or STUDIES:

@@ -35,7 +35,7 @@ def test_w_is_orthonormal_after_300_columns(kind):
 
 @pytest.mark.parametrize("kind", [2, 8, "inverse"])
 def test_each_column_costs_one_tall_vector_whatever_the_order(kind):
-    size, peaks = 6000 * COMM.size, []
+    size, peaks = 15_000 * COMM.size, []
     with banded(kind, size, 4) as system:
         parkrylov.reduce(system, shifts=0.8, size=4)
         for columns in (32, 64):
@@ -44,7 +44,7 @@ def test_each_column_costs_one_tall_vector_whatever_the_order(kind):
             peaks.append(tracemalloc.get_traced_memory()[1])
             tracemalloc.stop()
             assert report["basis_bytes"] == 8 * size * columns
-    assert peaks[1] - peaks[0] < 1.3 * 8 * 6000 * 32
+    assert peaks[1] - peaks[0] < 1.3 * 8 * 15_000 * 32
 
 
 class CountingComm:

@@ -82,6 +82,7 @@ def test_a_file_of_many_pieces_is_shared_without_losing_a_line(folder, monkeypat
         (TEXTS["dmig"] + "DMIG,KAAX,9,0,,1,2,0.25\n", "both sides of the diagonal"),
         (TEXTS["dmig"].replace("6.0", "six"), "line 9: a field is not"),
         (f"{BANNER} general\n2 2 1\n1\x1f 1 1.0\n", "line 3: .* is not a finite number"),
+        (f"{BANNER} general\n2 2 1\n1 1 1,\n", "line 3: '1,' is not a finite number"),
         ("", "empty"),
         ("hello\n", "none of the formats"),
     ],
