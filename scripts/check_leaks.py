@@ -8,6 +8,7 @@ import re
 import resource
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -42,6 +43,7 @@ def resident_megabytes() -> float:
     return COMM.allreduce(int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e6, MPI.MAX)
 
 
+warnings.simplefilter("ignore", parkrylov.ModelWarning)
 PETSc.Log.begin()
 readings = []
 for number in range(1, 201):

@@ -4,6 +4,7 @@ The variable is t = s / rate, so that the parts of a vector are of one size. Tha
 number and each part by another, and leaves W as it is.
 """
 
+from abc import abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
@@ -35,6 +36,11 @@ class SystemRecurrence(Recurrence):
         self._s0 = solver.shift.conjugate() if adjoint else solver.shift
         self._first: np.ndarray | None = None
         self.rate = rate or self._choose_rate()
+        self._c, self._Sigma = self._coefficients()
+
+    @abstractmethod
+    def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        """c and Sigma."""
 
     def _choose_rate(self) -> float:
         return abs(self._s0)
@@ -57,17 +63,9 @@ class SystemRecurrence(Recurrence):
 class PolynomialRecurrence(SystemRecurrence):
     """Case I with c_i = t0^(i-1) and sigma_ij = -t0^(i-j-1) below the diagonal (section 5.4 of the paper)."""
 
-    def __init__(
-        self,
-        system: System,
-        solver: ShiftedSolver,
-        sources: Sequence[np.ndarray],
-        adjoint: bool,
-        rate: float | None,
-    ) -> None:
-        super().__init__(system, solver, sources, adjoint, rate)
-        self._c = (self._s0 / self.rate) ** np.arange(system.order)
-        self._Sigma = -la.toeplitz(np.r_[0, self._c[:-1]], np.zeros(system.order))
+    def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        c = (self._s0 / self.rate) ** np.arange(self._system.order)
+        return c, -la.toeplitz(np.r_[0, c[:-1]], np.zeros(len(c)))
 
     def _choose_rate(self) -> float:
         """|s0|, or about the distance to the nearest pole if that is larger, as it is for s0 = 0."""
@@ -98,16 +96,8 @@ class IntegroRecurrence(SystemRecurrence):
     M(2) C(2) = -Q(s0)^-1 Pm1 / s0^2 acts on W u(2), so reduction needs neither C(2) nor a basis of its range.
     """
 
-    def __init__(
-        self,
-        system: System,
-        solver: ShiftedSolver,
-        sources: Sequence[np.ndarray],
-        adjoint: bool,
-        rate: float | None,
-    ) -> None:
-        super().__init__(system, solver, sources, adjoint, rate)
-        self._c, self._Sigma = np.ones(2), np.diag([0, self.rate / self._s0])
+    def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.ones(2), np.diag([0, self.rate / self._s0])
 
     def _apply(self, parts: list[np.ndarray], step: int) -> np.ndarray:
         blocks = {1: self.rate * parts[0], -1: -self.rate / self._s0**2 * parts[1]}
