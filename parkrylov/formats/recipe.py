@@ -100,6 +100,8 @@ def read_manifest(source: Source) -> tuple[Recipe, Description]:
             raise InputError(f"{source}: {key} must be {_KEYS[key][0]}")
 
     def located(path: str) -> str:
+        if not path.strip():
+            raise InputError(f"{source}: a file's name is empty")
         if any(ord(character) < 32 for character in path):
             raise InputError(f"{source}: {path!r} holds a control character; write paths with /, or in 'single quotes'")
         return path if path == IDENTITY else str(source.path.parent / path.replace("\\", "/"))

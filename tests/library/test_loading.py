@@ -121,6 +121,7 @@ def test_a_dof_map_names_the_rows(folder):
         ({"a.toml": "[matrices]\nK = 'K.mtx'\nrayleigh = [1, 2]"}, {}, "rayleigh belongs above"),
         ({"a.toml": "[matrices]\nK = K.mtx"}, {}, "line 2"),
         ({"a.toml": "[matrices]\nK = 'K.mtx'"}, {}, "K.mtx: cannot read"),
+        ({"a.toml": "[matrices]\nK = ''"}, {}, "a.toml: a file's name is empty"),
         ({"a.toml": "format_version = 2"}, {}, "a later parkrylov"),
     ],
 )
