@@ -8,7 +8,7 @@ import numpy as np
 
 from parkrylov.errors import InputError
 from parkrylov.formats.found import MAIN, Contents, Found, check_shape, mirrored
-from parkrylov.formats.numbers import Piece, are_indices, check_ending, pieces, quoted
+from parkrylov.formats.numbers import Piece, are_indices, check_ending, parser_threads, pieces, quoted
 from parkrylov.formats.source import Source
 from parkrylov.parallel.collectives import agreed, on_root
 from parkrylov.parallel.layout import Layout
@@ -104,7 +104,7 @@ def _dense_places(header: Header, numbers: np.ndarray) -> tuple[np.ndarray, np.n
 def _rows(source: Source, header: Header) -> Rows:
     comm = source.comm
     columns: list[list[np.ndarray]] = [[np.zeros(0, np.int32)], [np.zeros(0, np.int32)], [np.zeros(0)]]
-    with agreed(comm):
+    with agreed(comm), parser_threads(comm.size):
         for piece in pieces(source, header.body, shared=True):
             if header.is_dense:
                 columns[2].append(_values(piece, piece.table(_VALUES[header.field]), header.field))

@@ -4,17 +4,17 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.io
+import threadpoolctl
 
 from parkrylov.errors import InputError
-from parkrylov.formats.source import Source
+from parkrylov.formats.source import COMMENT, Source
 
 _PIECE = 2**20
-_COMMENT = re.compile(rb"^[ \t]*(?:[%#]|\*\*).*$", re.MULTILINE)
 _NUMBER = re.compile(rb"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
 # Fortran drops the E to make room for a third digit of the exponent.
 _BARE_EXPONENT = re.compile(rb"(\.\d*)([+-]\d{3})(?![^\s,])")
@@ -50,7 +50,7 @@ class Piece:
     def _lines(self) -> Iterator[tuple[int, bytes]]:
         offset = self.start
         for line in self.data.split(b"\n"):
-            if line.translate(_FORTRAN).strip() and not _COMMENT.match(line):
+            if line.translate(_FORTRAN).strip() and not COMMENT.match(line):
                 yield offset, line
             offset += len(line) + 1
 
@@ -62,7 +62,7 @@ class Piece:
 
     def table(self, width: int, delimiter: str | None = None) -> np.ndarray:
         """Finite numbers, `width` to a line."""
-        data = _COMMENT.sub(b"", self.data) if any(mark in self.data for mark in (b"%", b"#", b"*")) else self.data
+        data = COMMENT.sub(b"", self.data) if any(mark in self.data for mark in (b"%", b"#", b"*")) else self.data
         table = _load(data.translate(_FORTRAN), width, delimiter)
         if table is None:
             empty_ends = rb"(?m)^ +$|, *$" if delimiter == "," else rb"(?m)^ +$"
@@ -94,6 +94,15 @@ class Piece:
         except (ValueError, OverflowError):
             return None
         return (matrix.row, matrix.col, matrix.data) if np.isfinite(matrix.data).all() else None
+
+
+@contextmanager
+def parser_threads(ranks: int) -> Iterator[None]:
+    """SciPy's reader starts a thread for each core, which only gets in the way where ranks fill the cores."""
+    # Its limit can be set only once it has been loaded.
+    scipy.io.mmread(io.BytesIO(b"%%MatrixMarket matrix coordinate real general\n1 1 0\n"))
+    with threadpoolctl.threadpool_limits(1 if ranks > 1 else None, user_api="scipy"):
+        yield
 
 
 def _load(data: bytes, width: int, delimiter: str | None) -> np.ndarray | None:

@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,6 +18,8 @@ from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.files import PathLike, named_errors
 from parkrylov.parallel.memory import available_here
 
+# A spreadsheet's error, such as #N/A or #DIV/0!, is no comment.
+COMMENT = re.compile(rb"^[ \t]*(?:%|#(?!N/A|[A-Z/0]+[!?]|###+[,;\t])|\*\*).*$", re.MULTILINE)
 _HEAD = 2**16
 _DECOMPRESSORS: dict[bytes, Callable[[Path], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
 
@@ -99,12 +102,12 @@ class Source:
             pieces = (file.read(min(2**24, offset - start)) for start in range(0, offset, 2**24))
             return InputError(f"{self}, line {1 + sum(piece.count(10) for piece in pieces)}: {cause}")
 
-    def lines(self, comments: tuple[bytes, ...] = (b"%", b"#", b"**")) -> Iterator[tuple[int, int, bytes]]:
+    def lines(self) -> Iterator[tuple[int, int, bytes]]:
         """The start, end and stripped text of each line that is neither blank nor a comment."""
         with self.open() as file:
             start = 0
             while line := file.readline(2**24):
-                if line.strip() and not line.lstrip().startswith(comments):
+                if line.strip() and not COMMENT.match(line.lstrip()):
                     yield start, start + len(line), line.strip()
                 start += len(line)
 

@@ -10,9 +10,9 @@ import numpy as np
 from parkrylov.analysis.poles import Poles
 from parkrylov.analysis.simulate import TimeResponse
 from parkrylov.errors import InputError
-from parkrylov.formats.numbers import pieces
+from parkrylov.formats.numbers import floats, normalized
 from parkrylov.formats.reduced_file import write_arrays
-from parkrylov.formats.source import Source
+from parkrylov.formats.source import COMMENT, Source
 from parkrylov.parallel.files import atomic
 from parkrylov.systems.reduced import Model
 
@@ -80,25 +80,36 @@ def write_poles(path: Path, poles: Poles) -> None:
 
 
 def read_samples(source: Source) -> tuple[np.ndarray, np.ndarray]:
-    """Times, and the inputs at them, from columns under an optional line of headings. On rank 0."""
-    start, _, line = next(
-        (entry for k, entry in enumerate(source.lines()) if k or not _is_heading(entry[2])), (0, 0, b"")
-    )
-    if not line:
+    """Times, and the inputs at them. Time is the first column, unless the headings name another. On rank 0."""
+    rows = _cells(source)
+    headings = rows.pop(0)[1] if rows and not any(re.match(r"[-+.\d]", cell) for cell in rows[0][1]) else []
+    if not rows:
         raise InputError(f"{source}: it holds no samples")
-    delimiter = ";" if b";" in line else "," if b"," in line and not re.search(rb"[\d.]\s+[-+.\d]", line) else None
-    width = len(line.rstrip(b",").split(delimiter.encode() if delimiter else None))
-    if width < 2:
-        raise source.error_at(start, "expected a time and at least one value")
-    tables, last = [], -np.inf
-    for piece in pieces(source, start):
-        tables.append(piece.table(width, delimiter))
-        times = np.r_[last, tables[-1][:, 0]]
-        piece.require(np.diff(times) > 0, "the times must rise")
-        last = times[-1]
-    table = np.vstack(tables)
-    return table[:, 0], table[:, 1:]
+    width = len(headings or rows[0][1])
+    for number, cells in rows:
+        if len(cells) != width or width < 2:
+            raise InputError(f"{source}, line {number}: expected a time and {max(width - 1, 1)} value(s)")
+    table = floats(np.array([[normalized(cell.encode()[:100]) for cell in cells] for _, cells in rows], bytes))
+    for row, column in np.argwhere(~np.isfinite(table))[:1]:
+        cell = rows[row][1][column][:40]
+        hint = "; a decimal mark must be a point" if "," in cell else ""
+        raise InputError(f"{source}, line {rows[row][0]}: {cell!r} is not a finite number{hint}")
+    clock = next((k for k, heading in enumerate(headings) if re.match(r"(?i)(t|time)(?![a-z0-9])", heading)), 0)
+    for row in np.flatnonzero(np.diff(table[:, clock]) <= 0)[:1]:
+        raise InputError(f"{source}, line {rows[row + 1][0]}: the times must rise")
+    return table[:, clock], np.delete(table, clock, axis=1)
 
 
-def _is_heading(line: bytes) -> bool:
-    return not re.match(rb'"?[-+.\d]', line)
+def _cells(source: Source) -> list[tuple[int, list[str]]]:
+    """The number and cells of each line that holds any, whichever mark parts them."""
+    numbered = enumerate((line.strip() for line in source.text().split("\n")), 1)
+    lines = {number: line for number, line in numbered if line.strip(",;\t \x1a") and not COMMENT.match(line.encode())}
+    delimiter = next((mark for mark in ";\t," if all(mark in line for line in lines.values())), " ")
+    rows = []
+    for number, line in lines.items():
+        try:
+            cells = next(csv.reader([line.rstrip(delimiter)], delimiter=delimiter, skipinitialspace=True, strict=True))
+        except csv.Error as error:
+            raise InputError(f"{source}, line {number}: {error}") from None
+        rows.append((number, [cell.strip() for cell in cells]))
+    return rows

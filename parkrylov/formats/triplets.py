@@ -18,14 +18,14 @@ from parkrylov.formats.found import MAIN, Contents, Found, check_shape, from_roo
 from parkrylov.formats.labels import are_labels, pack
 from parkrylov.formats.matrix_market import Header, checked_header, found_with
 from parkrylov.formats.numbers import are_indices, check_ending, pieces
-from parkrylov.formats.source import Source
+from parkrylov.formats.source import COMMENT, Source
 from parkrylov.parallel.collectives import on_root
 
 
 def is_table(source: Source) -> bool:
     """Whether the first line that is no comment holds numbers only."""
     lines = (line.strip() for line in source.head.split(b"\n"))
-    first = next((line for line in lines if line and not line.startswith((b"%", b"#", b"**"))), b"")
+    first = next((line for line in lines if line and not COMMENT.match(line)), b"")
     return bool(re.fullmatch(rb"[-+.\d][-+.,\deEdD\s]*", first))
 
 

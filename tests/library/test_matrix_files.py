@@ -20,6 +20,7 @@ from parkrylov.formats import numbers
 from parkrylov.formats.alignment import completed
 from parkrylov.formats.gather import Gatherer
 from parkrylov.formats.source import Source
+from parkrylov.formats.tables import read_samples
 
 
 def read(path, data=None, variable=""):
@@ -83,6 +84,7 @@ def test_a_file_of_many_pieces_is_shared_without_losing_a_line(folder, monkeypat
         (TEXTS["dmig"].replace("6.0", "six"), "line 9: a field is not"),
         (f"{BANNER} general\n2 2 1\n1\x1f 1 1.0\n", "line 3: .* is not a finite number"),
         (f"{BANNER} general\n2 2 1\n1 1 1,\n", "line 3: '1,' is not a finite number"),
+        ("1,1,2.0\n#N/A,2,3.0\n2,2,4.0\n", "line 2: '#N/A' is not"),
         ("", "empty"),
         ("hello\n", "none of the formats"),
     ],
@@ -164,3 +166,31 @@ def test_compressed_data_that_is_cut_short(folder):
     once(lambda: (folder / "a.gz").write_bytes(gzip.compress(struct.pack("100d", *range(100)))[:-9]))
     with pytest.raises(InputError, match="cut short"):
         Source(folder / "a.gz", COMM)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0 5\n1  7\n",
+        '"time","force"\r\n"0","5"\r\n"1","7"\r\n,\r\n',
+        "# logged\nforce;Time (s)\n5;0\n7;1",
+        "0\t5\t\n1D0\t+7\t\n",
+    ],
+)
+def test_samples_of_an_input(folder, text):
+    once(lambda: (folder / "u.csv").write_bytes(text.encode()))
+    assert [part.tolist() for part in read_samples(Source(folder / "u.csv", COMM))] == [[0, 1], [[5], [7]]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("t,u\n#DIV/0!,1\n2,3\n", "line 2: '#DIV/0!' is not"),
+        ("0;1,5\n", "decimal mark"),
+        ("1,1\n0,2\n", "line 2: .* rise"),
+    ],
+)
+def test_faulty_samples_are_named(folder, text, message):
+    once(lambda: (folder / "u.csv").write_text(text))
+    with pytest.raises(InputError, match=message):
+        read_samples(Source(folder / "u.csv", COMM))
