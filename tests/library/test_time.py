@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from dense import COMM, chain, distance, whole
+from dense import COMM, Dense, chain, distance, whole
 
 import parkrylov
 from parkrylov import InputError
@@ -70,8 +70,7 @@ def test_closed_forms(name, is_reduced, monkeypatch):
     assert response.y[:, 0] == pytest.approx(expected(response.t), abs=3e-6)
 
 
-@pytest.mark.filterwarnings("ignore:this .* model is unstable")
-@pytest.mark.parametrize("options", [{"band": (0.001, 0.02)}, {"shifts": 0.03, "size": 30, "method": "pade-type"}])
+@pytest.mark.parametrize("options", [{"band": (0.001, 0.02)}, {"shifts": 0.03, "size": 30}])
 def test_an_initial_state_is_built_into_a_smaller_model(options):
     full = chain(ports=(0,), damping=0)
     K, M = full.P[0], full.P[2]
@@ -83,6 +82,17 @@ def test_an_initial_state_is_built_into_a_smaller_model(options):
     assert model.size <= 30
     assert distance(response.y[:, 0], motion[:, 0]) < 1e-5
     assert distance(whole(parkrylov.reconstruct(model, state=response.x[-1])), motion[-1]) < 1e-4
+
+
+@pytest.mark.filterwarnings("ignore:this .* model is unstable")
+@pytest.mark.parametrize("method", ["two-sided", "pade-type", "pade"])
+def test_the_other_methods_start_as_the_full_model_does(method):
+    """They may be unstable, so only the start can be asked of them."""
+    full, state = Dense.random(2, singular_lead=False), list(np.random.default_rng(0).standard_normal((2, 24)))
+    model = parkrylov.reduce(full.system(), shifts=0.6, size=12, method=method, initial_state=state, keep_basis=True)
+    response = parkrylov.simulate(model, duration=1e-3, points=3)
+    assert distance(response.y[0], full.L[0] @ state[0] + full.L[1] @ state[1]) < 1e-10
+    assert distance(whole(parkrylov.reconstruct(model, state=response.x[0])), state[0]) < 1e-10
 
 
 def test_the_field_at_a_frequency_comes_back_from_a_saved_basis(folder):
