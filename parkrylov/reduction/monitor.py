@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parkrylov.analysis.accuracy import SHARPEST, PolesAndZeros, Quantity, even_grid, local_maxima
-from parkrylov.parallel.collectives import tell
+from parkrylov.parallel.collectives import shared_long_tasks, tell
 from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.circuits.grading import Grading
 from parkrylov.reduction.estimate import ErrorEstimate, estimate_error
 from parkrylov.reduction.expansion.base import Expansion
 from parkrylov.reduction.projection import Combination, Projection, Reduction
 from parkrylov.reduction.residuals.audit import measure_rounding
+from parkrylov.reduction.resonances import unsettled_resonances
 from parkrylov.systems.circuits.system import CircuitSystem
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import Band, lowest_positive
@@ -42,8 +43,9 @@ _SLOWEST_POLE = 1e-12
 _BELOW_A_POLE = 30
 # With fewer, a factorisation at each frequency is as quick as sums over the modes.
 _FEWEST_STATES_FOR_MODES = 80
-# Examining so many states costs more than many steps, and the worst of their peaks is far above the sentinels.
-_LARGE, _MARGIN_OF_A_LARGE_MODEL = 600, 100.0
+# Examining so many states costs more than many steps, and the worst of their peaks is far above the sentinels. So
+# they must pass by a margin, and so must scouts at the resonances that have settled least.
+_LARGE, _MARGIN_OF_A_LARGE_MODEL, _SCOUTS = 600, 100.0, 6
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,7 @@ class ErrorMonitor:
         self.band = (lowest_positive(band), band[1]) if self._system.is_integro or self._is_circuit else band
         self.promised_band = band if self._is_circuit else self.band
         self._sentinels = even_grid(self.band, _EVEN_SENTINELS, _SENTINELS_PER_DECADE)
+        self._scouts = np.zeros(0)
         # As multiples of each quantity's sensitivity.
         assumed = 1.0 if self._is_circuit else _ASSUMED_ROUNDING / np.sqrt(self._system.size)
         self._rounding = [assumed] * len(quantities)
@@ -105,10 +108,13 @@ class ErrorMonitor:
     def assess(self, smaller_size: int, *, whole_band: bool = False) -> Assessment:
         """Compare with the model of `smaller_size`: at the sentinels, and over the whole band if they pass."""
         reduction = self._project(smaller_size)
-        margin = _MARGIN_OF_A_LARGE_MODEL if reduction.model.size >= _LARGE else 1.0
-        spectra = self._spectra(reduction.model) if self._do_modes_pay(reduction.model, len(self._sentinels)) else None
-        estimates = self._estimate(reduction.model, smaller_size, self._sentinels, spectra, is_final=False)
-        quick = self._judged(reduction, estimates, margin=margin)
+        quick = self._glance(reduction, smaller_size)
+        if (
+            not quick.digits_left
+            and reduction.model.size >= _LARGE
+            and self._send_scouts(reduction.model, smaller_size)
+        ):
+            quick = self._glance(reduction, smaller_size)
         if quick.digits_left and not whole_band:
             return quick
         for estimate in quick.estimates:
@@ -116,6 +122,21 @@ class ErrorMonitor:
         thorough = self._examine(smaller_size)
         self.watch(thorough.frequencies[local_maxima(thorough.excess)[:_NEW_SENTINELS]])
         return thorough
+
+    def _glance(self, reduction: Reduction, smaller_size: int) -> Assessment:
+        """At the sentinels and scouts."""
+        model, frequencies = reduction.model, np.union1d(self._sentinels, self._scouts)
+        spectra = self._spectra(model) if self._do_modes_pay(model, len(frequencies)) else None
+        estimates = self._estimate(model, smaller_size, frequencies, spectra, is_final=False)
+        return self._judged(reduction, estimates, margin=_MARGIN_OF_A_LARGE_MODEL if model.size >= _LARGE else 1.0)
+
+    @phase("estimate")
+    def _send_scouts(self, model: DenseModel, smaller_size: int) -> bool:
+        """Whether there are any."""
+        [found] = shared_long_tasks(self._system.comm, [lambda: unsettled_resonances(model, smaller_size, self.band)])
+        # An undamped resonance is approached no closer than this.
+        self._scouts = found[:_SCOUTS] * (1 - SHARPEST)
+        return bool(len(found))
 
     def _project(self, smaller_size: int) -> Reduction:
         """Galerkin's model on the whole basis. A circuit's is graded, with the anchors as its leading states."""
@@ -134,15 +155,17 @@ class ErrorMonitor:
         with phase("project"):
             return self.grading.graded(model, basis, project, smaller_size)
 
+    def _may_use_modes(self, model: DenseModel) -> bool:
+        return model.size >= _FEWEST_STATES_FOR_MODES and not self._is_circuit
+
     def _do_modes_pay(self, model: DenseModel, points: int) -> bool:
         """A sample solves about twice for each port, and r / 3 solves cost as much as the factorisation."""
         factorizations = points * (1 + 6 * sum(model.D.shape) / model.size)
-        is_large = model.size >= _FEWEST_STATES_FOR_MODES
-        return is_large and not self._is_circuit and factorizations > cost_of_modes(model.P, model.B, model.L)
+        return self._may_use_modes(model) and factorizations > cost_of_modes(model.P, model.B, model.L)
 
     @phase("estimate")
     def _spectra(self, model: DenseModel) -> list[PolesAndZeros]:
-        comm, modes = self._system.comm, model.size >= _FEWEST_STATES_FOR_MODES and not self._is_circuit
+        comm, modes = self._system.comm, self._may_use_modes(model)
         return [PolesAndZeros.of(own.of(model), self.band, comm, own.z0 is None, modes) for own in self._quantities]
 
     def _examine(self, smaller_size: int) -> Assessment:

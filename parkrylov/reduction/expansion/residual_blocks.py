@@ -11,7 +11,6 @@ real, indefinite part of P at a frequency inside the band.
 """
 
 import numpy as np
-import scipy.linalg as la
 
 from parkrylov.analysis.accuracy import even_grid
 from parkrylov.krylov.space import ResidualRun
@@ -23,9 +22,10 @@ from parkrylov.reduction.projection import Projection, Reduction
 from parkrylov.reduction.residuals.selection import Candidates, leading_mixes, weighted
 from parkrylov.reduction.residuals.sketch import Sketch
 from parkrylov.reduction.residuals.states import States, most_directions
+from parkrylov.reduction.resonances import count_resonances
 from parkrylov.reduction.shifts import carries_waves, first_shift, wave_shift
 from parkrylov.systems.dense import DenseModel
-from parkrylov.systems.frequencies import Band, lowest_positive
+from parkrylov.systems.frequencies import Band
 
 # A block is as wide as the ports, within the first two bounds, or as a share of the basis, up to the third.
 # Wider ones would overshoot, and take too much memory.
@@ -161,17 +161,8 @@ class ResidualExpansion(Expansion):
         model, earlier = reduction.model, reduction.model.size * 3 // 4
 
         def gained() -> int:
-            return _resonances(model, self._band) - _resonances(model.truncated(earlier), self._band)
+            return count_resonances(model, self._band) - count_resonances(model.truncated(earlier), self._band)
 
         return earlier > 0 and on_root(self.space.system.comm, gained) > _SHARE_OF_NEW_RESONANCES * (
             model.size - earlier
         )
-
-
-def _resonances(model: DenseModel, band: Band) -> int:
-    """The undamped ones in the band, by Sylvester's law of inertia."""
-    below = []
-    for frequency in (lowest_positive(band), band[1]):
-        P = model.P.at(2j * np.pi * frequency)
-        below.append(int((la.eigvalsh(P.real + P.real.T) < 0).sum()))
-    return below[1] - below[0]
