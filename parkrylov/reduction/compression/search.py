@@ -24,6 +24,8 @@ _ROUNDS = 4  # of Lawson's iteration
 _LAWSON_EXPONENT, _LEAST_REWEIGHTING = 0.7, 1e-3
 # Sizes are told apart to this share, and above this size a round that gains less is the last.
 _RESOLUTION, _LARGE = 0.01, 100
+# Trying a size costs its cube, so from this size on the share grows with it, up to this.
+_HUGE, _COARSEST_RESOLUTION = 200, 0.03
 _ACCURACY = 0.01  # of the responses, as a share of the least budget
 # A size is tried at a few hard frequencies before all. So many join them from each failure, or for a large
 # model one for each so many states.
@@ -144,7 +146,7 @@ class Compressor:
             size, excess = self._search(
                 basis[:, :limit], needs_excess=limit < _LARGE, from_top=limit < self._model.size - 1
             )
-            has_gained = size <= (1 - 2 * _RESOLUTION) * limit
+            has_gained = size <= limit - 2 * _step(limit)
             if size <= limit:
                 found.append(_Trial(size, basis))
                 limit = size - _step(size)
@@ -246,7 +248,7 @@ class Compressor:
 
 
 def _step(size: int) -> int:
-    return max(1, int(_RESOLUTION * size))
+    return max(1, int(np.clip(_RESOLUTION * size / _HUGE, _RESOLUTION, _COARSEST_RESOLUTION) * size))
 
 
 def _merged(
