@@ -49,6 +49,7 @@ def thin_plates() -> Figures:
         made = worker(2, "generate", folder, "plate", *cells, 4.16, 1.6, 0.04)
         report = reduce(2, folder, "--band", "1:400", "--tol", 1e-6)
         figures[str(made["unknowns"])] = {key: report[key] for key in _KEPT} | {"generation": made}
+        figures[str(made["unknowns"])] |= worker(2, "true_errors", folder)
     shutil.rmtree(folder / "model")
     return figures
 
@@ -65,6 +66,20 @@ def iterative() -> Figures:
     shutil.rmtree(folder / "model")
     sizes, gaps = (np.linalg.norm(H, 2, axis=(1, 2)) for H in (responses[0], responses[0] - responses[1]))
     return figures | {"error": (gaps / np.maximum(sizes, 1e-3 * np.median(sizes))).max()}
+
+
+def dense_work() -> Figures:
+    """Models whose small dense problems take most of the time: two rooms, and an RC mesh with 500 ports."""
+    folder, figures = RESULTS / "dense", {}
+    for recipe, options in (
+        (("room", 18, 14, 11), ("--band", "20:360", "--tol", 1e-3)),
+        (("room", 28, 23, 16), ("--band", "20:540", "--tol", 1e-3)),
+        (("mesh", 70, 500), ("--band", "0:10GHz", "--tol", 1e-6)),
+    ):
+        worker(2, "generate", folder, *recipe)
+        report = reduce(2, folder, *options)
+        figures[" ".join(map(str, recipe))] = {key: report[key] for key in _KEPT}
+    return figures
 
 
 def ordering() -> Figures:
@@ -90,7 +105,8 @@ def reading() -> Figures:
 
 
 STUDIES = {
-    study.__name__: study for study in (orthogonalisation, memory, counts, ordering, reading, thin_plates, iterative)
+    study.__name__: study
+    for study in (orthogonalisation, memory, counts, ordering, reading, thin_plates, iterative, dense_work)
 }
 
 if __name__ == "__main__":

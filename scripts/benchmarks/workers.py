@@ -14,13 +14,14 @@ from typing import Any
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
+from models import build
 from mpi4py import MPI
 
 import parkrylov
 from parkrylov.analysis.accuracy import ErrorNorm, PolesAndZeros
-from parkrylov.examples.structure import Plate
 from parkrylov.interface.models import unwrap, wrap
 from parkrylov.krylov.tall import TallBasis
+from parkrylov.parallel.collectives import column_norms, total
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.ledger import recording
 from parkrylov.parallel.memory import peak_bytes
@@ -62,16 +63,7 @@ def gigabytes() -> float:
 
 
 def generate(folder: str, name: str, *sizes: str) -> Result:
-    if name == "plate":
-        system = wrap(Plate(tuple(map(int, sizes[:3])), tuple(map(float, sizes[3:6]))).system(COMM))
-        if sizes[6:]:
-            ports, P = int(sizes[6]), [term.rows().gather() for term in unwrap(system).P.by_power().values()]
-            rows = np.random.default_rng(0).choice(system.size, ports, replace=False)
-            system = parkrylov.higher_order(
-                P, B=sp.csr_matrix((np.ones(ports), (rows, range(ports))), (system.size, ports))
-            )
-    else:
-        system = parkrylov.example(name, int(sizes[0]))
+    system = build(name, *sizes)
     parkrylov.save(system, Path(folder, "model"))
     return {"unknowns": system.size, "gigabytes_by_rank": [size / 1e9 for size in COMM.allgather(peak_bytes())]}
 
@@ -120,6 +112,31 @@ def direct(folder: str) -> Result:
             H.append(system.transfer(solver, s))
     errors = [oracle.norm.errors(np.array(H), model.sweep(frequencies)).max() for model in (oracle.model, ours)]
     return {"per_frequency": min(seconds), "oracle_error": errors[0], "our_error": errors[1], "gigabytes": gigabytes()}
+
+
+def true_errors(folder: str) -> Result:
+    """At the most doubtful frequencies, where a complex factor does not fit.
+
+    The solve is an iteration on true residuals, preconditioned by the real part of P at that frequency.
+    """
+    system, ours = load(folder, "model"), load(folder, "rom.npz")
+    B, L, rows = system.B.constant().block(), system.LH.constant(), []
+    with system.solver() as solver:
+        for frequency, estimate in ours.doubtful[:2]:
+            s = 2j * np.pi * frequency
+            solver.move_to(s, real_part=True)
+            W, residuals = TallBasis(system.layout, is_real=True, scale=solver.scale), B
+            projection = Projection(system, W, W, precise=True)
+            for _ in range(10):
+                W.absorb(solver.solve(residuals))
+                state = W @ projection.model(W.size).state_at(frequency)
+                residuals = B - system.combine({f: f(s) * state for f in system.P}, precise=True)
+            # The system is symmetric and its outputs are its inputs, so this corrects H to second order.
+            H = L.adjoint_times(state) + total(COMM, state.T @ residuals)
+            error = np.linalg.norm(H - ours.sweep([frequency])[0], 2) / np.linalg.norm(H, 2)
+            residual = (column_norms(COMM, residuals) / column_norms(COMM, B)).max()
+            rows.append({"frequency": frequency, "estimate": estimate, "error": error, "residual": residual})
+    return {"true_errors": rows}
 
 
 def greedy(folder: str) -> Result:
