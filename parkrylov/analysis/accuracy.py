@@ -65,6 +65,13 @@ class ErrorNorm:
     def norms(self, H: np.ndarray) -> np.ndarray:
         return group_norms(H, self.groups)
 
+    def least_scale(self, H: np.ndarray) -> np.ndarray:
+        """At each frequency, a cheap lower bound on what any group's error is measured against."""
+        largest = np.abs(H).max(axis=1)
+        return np.maximum(np.transpose([largest[:, group].max(axis=1) for group in self.groups]), self.floors).min(
+            axis=1
+        )
+
     def relative(self, sizes: np.ndarray, norms: np.ndarray) -> np.ndarray:
         """The error at each frequency, from the norms of the difference and of H."""
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -26,7 +26,7 @@ from parkrylov.systems.given import Given
 from parkrylov.systems.modes import Modes
 from parkrylov.systems.network import NetworkResponse, port_load, reflection_sign, renormalized, scattering_of
 from parkrylov.systems.pencil import Pencil
-from parkrylov.systems.response import DenseResponse, DenseSolver
+from parkrylov.systems.response import Allowance, DenseResponse, DenseSolver
 from parkrylov.systems.terms import INTEGRAL, Terms, power_name
 
 _ROUNDING_OF_A_BAND = 1e-9
@@ -183,12 +183,14 @@ class DenseModel:
         """As `sweep`, without its checks."""
         return self.D + self.responder(frequencies)(self.points(frequencies), comm)
 
-    def responder(self, typical: np.ndarray, accuracy: float = 0.0, modes: Modes | None = None) -> DenseResponse:
+    def responder(
+        self, typical: np.ndarray, allowance: Allowance | None = None, modes: Modes | None = None
+    ) -> DenseResponse:
         """H - D as a function of `points`, for many calls with frequencies like the typical ones."""
         self.description.require_response()
         sizes = 2 * np.pi * np.abs(typical[typical != 0])
         rate = max(float(np.exp(np.log(sizes).mean())), sizes.max() / RATE_SPAN) if len(sizes) else self.typical_rate()
-        return DenseResponse(self.P, self.B, self.L, rate, accuracy, modes)
+        return DenseResponse(self.P, self.B, self.L, rate, allowance, modes)
 
     def state_at(self, frequency: float) -> np.ndarray:
         """P^-1 B."""

@@ -7,6 +7,7 @@ Many frequencies share one eigendecomposition, and each is then found in the che
     O(r^3)    an LU factorisation
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -18,14 +19,18 @@ from parkrylov.parallel.collectives import agreed
 from parkrylov.systems.frequencies import hertz_text
 from parkrylov.systems.modes import Modes, cost_of_modes, times
 from parkrylov.systems.pencil import EPSILON, balancing
-from parkrylov.systems.terms import Terms
+from parkrylov.systems.terms import ONE, Terms
 
 # A correction of this relative size leaves an error of about its square.
 _TRUSTED_CORRECTION = 1e-8
+_SYMMETRIC = 1e-14  # of a row's largest entry
 _SPAN_OF_A_SCALING = 1e6  # the ratio of frequencies that one scaling of the unknowns serves
 _BATCH_ENTRIES = 2**18  # so that a batch's arrays stay in the cache
 # The rounding of a sum over the modes is measured at so many points, and taken to be this much larger at others.
 _MEASURED_POINTS, _ROUNDING_MARGIN = 5, 10
+
+# From responses at some points, the error that the entries of each may have.
+Allowance = Callable[[np.ndarray], np.ndarray]
 
 
 class DenseSolver:
@@ -61,7 +66,7 @@ class DenseSolver:
 class DenseResponse:
     """L(s) P(s)^-1 B(s) for |s| around `rate`. A decomposition, once made or given, serves all later calls.
 
-    `accuracy` is the relative error that will do; by default it is that of an LU factorisation.
+    Without an `allowance`, the accuracy is that of an LU factorisation.
     """
 
     def __init__(
@@ -70,10 +75,10 @@ class DenseResponse:
         B: Terms[np.ndarray],
         L: Terms[np.ndarray],
         rate: float,
-        accuracy: float = 0.0,
+        allowance: Allowance | None = None,
         modes: Modes | None = None,
     ) -> None:
-        self._P, self._B, self._L, self._rate, self._accuracy = P, B, L, rate, accuracy
+        self._P, self._B, self._L, self._rate, self._allowance = P, B, L, rate, allowance
         self._size, inputs = next(iter(B.values())).shape
         self._shape = len(next(iter(L.values()))), inputs
         self.modes, self._has_tried_modes = modes, modes is not None
@@ -92,10 +97,10 @@ class DenseResponse:
 
     def expect(self, s: np.ndarray) -> None:
         """Decompose the model if that pays for these points."""
-        pays = (self._accuracy or self._has_few_ports) and len(s) > cost_of_modes(self._P, self._B, self._L)
+        pays = (self._allowance or self._has_few_ports) and len(s) > cost_of_modes(self._P, self._B, self._L)
         if pays and not self._has_tried_modes:
             self.modes, self._has_tried_modes = Modes.of(self._P, self._B, self._L, self._rate), True
-        if self.modes and self._accuracy and self._rounding is None and len(s) > _MEASURED_POINTS:
+        if self.modes and self._allowance and self._rounding is None and len(s) > _MEASURED_POINTS:
             self._rounding = self._measured_rounding(s[np.linspace(0, len(s) - 1, _MEASURED_POINTS).astype(int)])
 
     def batches(self, points: np.ndarray) -> list[np.ndarray]:
@@ -112,9 +117,9 @@ class DenseResponse:
     @np.errstate(all="ignore")
     def _at(self, s: np.ndarray) -> np.ndarray:
         H = np.full((len(s), *self._shape), np.nan, complex)
-        if self._rounding is not None:
+        if self._allowance and self._rounding is not None:
             sums, bounds = self._summed(s)
-            is_trusted = self._rounding * bounds <= self._accuracy * np.abs(sums).max(axis=1).min(axis=1)
+            is_trusted = self._rounding * bounds <= self._allowance(sums)
             H[is_trusted] = sums[is_trusted]
         is_left = ~np.isfinite(H).all(axis=(1, 2))
         if self.modes and self._has_few_ports and is_left.any():
@@ -158,6 +163,14 @@ class DenseResponse:
         errors = np.abs(sums - [self._factored(point) for point in s]).max(axis=(1, 2))
         return max(EPSILON, _ROUNDING_MARGIN * float(np.nan_to_num(errors / bounds, nan=np.inf).max()))
 
+    @cached_property
+    def _is_reciprocal(self) -> bool:
+        """Whether the dual states are the primal ones, closely enough to weight a residual."""
+        if list(self._L) != [ONE] or self._shape[0] != self._shape[1]:
+            return False
+        pairs = [(self._L[ONE], self._B.constant()), *((matrix, matrix) for matrix in self._P.values())]
+        return all((np.abs(A - B.T) <= _SYMMETRIC * np.abs(A).max(axis=1, keepdims=True)).all() for A, B in pairs)
+
     def _corrected(self, s: np.ndarray) -> np.ndarray:
         """NaN marks the points where the decomposition is not accurate enough."""
         assert self.modes is not None
@@ -165,11 +178,17 @@ class DenseResponse:
         points, size, B = s[:, None, None], self._size, self._B.constant()
         weights = self.modes.weights(s)[:, None, :]
         states = times(right, (weights * excited.T).reshape(-1, len(left)).T)
-        forces = sum(np.repeat(f(s), self._shape[1]) * times(matrix, states) for f, matrix in self._P.items())
-        residuals = B - np.reshape(forces, (size, len(s), -1)).transpose(1, 0, 2)
-        duals = (weights * observed.at(points)).reshape(-1, len(left)) @ left
-        correction = duals.reshape(len(s), -1, size) @ residuals
-        plain = self._L.at(points) @ states.reshape(size, len(s), -1).transpose(1, 0, 2)
+        residuals = np.tile(B.astype(complex), len(s))
+        for f, matrix in self._P.items():
+            forces = times(matrix, states).astype(complex, copy=False)
+            forces *= np.repeat(f(s), self._shape[1])
+            residuals -= forces
+        states, residuals = (block.reshape(size, len(s), -1).transpose(1, 0, 2) for block in (states, residuals))
+        if self._is_reciprocal:
+            duals = states.transpose(0, 2, 1)
+        else:
+            duals = ((weights * observed.at(points)).reshape(-1, len(left)) @ left).reshape(len(s), -1, size)
+        correction, plain = duals @ residuals, self._L.at(points) @ states
         is_trusted = (np.abs(correction) <= _TRUSTED_CORRECTION * _port_sizes(plain)).all(axis=(1, 2))
         return np.where(is_trusted[:, None, None], plain + correction, np.nan)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from parkrylov.analysis.accuracy import dips_between
+from parkrylov.analysis.accuracy import ErrorNorm, dips_between
 from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import own_long_task, own_map
 from parkrylov.reduction.estimate import ErrorEstimate
@@ -16,8 +16,11 @@ from parkrylov.systems.modes import Modes
 class Responder:
     """One model's response, to the accuracy that measuring errors of compression takes."""
 
-    def __init__(self, model: DenseModel, typical: np.ndarray, accuracy: float, modes: Modes | None = None) -> None:
-        self.model, self._response = model, model.responder(typical, accuracy, modes)
+    def __init__(
+        self, model: DenseModel, typical: np.ndarray, norm: ErrorNorm, accuracy: float, modes: Modes | None = None
+    ) -> None:
+        self.model = model
+        self._response = model.responder(typical, lambda H: accuracy * norm.least_scale(model.D + H), modes)
 
     @property
     def modes(self) -> Modes | None:

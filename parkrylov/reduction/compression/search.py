@@ -81,7 +81,7 @@ class Compressor:
         # The basis is fitted to the estimates' frequencies, so it has to be judged on others.
         fine = spectrum.fine_grid()
         self._typical = fine[fine >= self._frequencies[0]]
-        self._truths = [Responder(own.model, self._typical, self._accuracy, own.modes) for own in estimates]
+        self._truths = [Responder(own.model, self._typical, own.norm, self._accuracy, own.modes) for own in estimates]
         self._fine = [self._reference(self._typical)]
         self._coarse = self._reference(self._frequencies)
         self._add_dips()
@@ -132,7 +132,7 @@ class Compressor:
         return self._grading.graded(self._model, basis, self._model.projected)
 
     def _responders(self, model: DenseModel) -> list[Responder]:
-        return [Responder(own.quantity.of(model), self._typical, self._accuracy) for own in self._estimates]
+        return [Responder(own.quantity.of(model), self._typical, own.norm, self._accuracy) for own in self._estimates]
 
     def _rounds(self, with_duals: bool, size_to_beat: int) -> list[_Trial]:
         """Each basis that kept the budget on the estimates' grid with fewer columns than those before, and how few."""
