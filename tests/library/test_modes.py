@@ -15,6 +15,7 @@ from parkrylov.analysis.accuracy import Quantity, group_norms
 from parkrylov.parallel import stopping
 from parkrylov.parallel.collectives import own_long_task
 from parkrylov.reduction.estimate import estimate_error
+from parkrylov.reduction.resonances import count_resonances, unsettled_resonances
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.modes import Modes
 
@@ -62,7 +63,9 @@ def test_a_response_has_the_accuracy_that_is_asked_for(change, order):
     full = chain(60)
     full = full if order == 2 else Dense([full.P[0], full.P[2]], full.B, full.L[:1], full.D)
     model = small(full)
-    found = model.responder(F, 1e-8, change(modes_of(model)))(model.points(F), COMM)
+    found = model.responder(F, lambda H: 1e-8 * np.abs(H).max(axis=(1, 2)), change(modes_of(model)))(
+        model.points(F), COMM
+    )
     assert distance(found, full.response(F)) < 1e-8
 
 
@@ -81,6 +84,17 @@ def test_a_model_of_many_resonances_keeps_its_tolerance():
     assert model.size > 100
     assert "inaccurate decompositions" not in model.report["counts"]
     assert promised_error(full.response(frequencies), model.sweep(frequencies)) < 1e-4
+
+
+def test_resonances_are_counted_and_the_least_settled_comes_first():
+    frequencies, angle = np.array([1.0, 2.0, 3.0, 9.0]), 0.3
+    # The 2 Hz shape lies mostly in the last state, and the 1 Hz one partly.
+    shapes = np.eye(4)[:, [0, 3, 1, 2]]
+    shapes[:, :2] = shapes[:, :2] @ [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+    K = shapes @ np.diag((2 * np.pi * frequencies) ** 2) @ shapes.T
+    model = small(Dense([K, 1e-3 * K, np.eye(4)], np.ones((4, 1)), [np.ones((1, 4))], np.zeros((1, 1))))
+    assert [count_resonances(model, band) for band in ((0.5, 4), (1.5, 4), (4, 8))] == [3, 2, 0]
+    assert unsettled_resonances(model, 3, (0.5, 4)) == pytest.approx([2, 1, 3])
 
 
 def test_a_request_to_stop_is_heard_during_compression(monkeypatch, caplog, folder):
