@@ -30,6 +30,8 @@ from parkrylov.systems.frequencies import Band
 # A block is as wide as the ports, within the first two bounds, or as a share of the basis, up to the third.
 # Wider ones would overshoot, and take too much memory.
 _NARROWEST, _WIDEST_FOR_PORTS, _WIDEST, _SHARE_OF_THE_BASIS = 16, 32, 256, 0.1
+# An iterative solver takes one column at a time, so width saves it nothing.
+_NARROWEST_WITHOUT_A_FACTOR = 4
 _FEWEST_POINTS, _CANDIDATES_FOR_EACH_COLUMN = 12, 3
 # The basis is gathering resonances while this share of its last quarter went into new ones.
 _SHARE_OF_NEW_RESONANCES = 0.1
@@ -47,7 +49,8 @@ class ResidualExpansion(Expansion):
 
     @property
     def step_width(self) -> int:
-        narrowest = np.clip(self.strategy.width, _NARROWEST, _WIDEST_FOR_PORTS)
+        least = _NARROWEST if self.space.solver.factors else _NARROWEST_WITHOUT_A_FACTOR
+        narrowest = np.clip(self.strategy.width, least, _WIDEST_FOR_PORTS)
         return int(np.clip(_SHARE_OF_THE_BASIS * self.space.W.size, narrowest, _WIDEST))
 
     @property
