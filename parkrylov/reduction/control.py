@@ -11,8 +11,9 @@ from parkrylov.reduction.shifts import next_shift
 # Steps between two estimates may be this many, or a third of those made, so that little work is overshoot.
 _STEPS_ALWAYS_ALLOWED = 4
 _STEPS_MADE_FOR_EACH_MORE = 3
-# An estimate costs the cube of the size, so the basis grows by at least this share between two.
-_LEAST_GROWTH = 0.04
+# An estimate costs the cube of the size, so the basis grows by at least the first share between two. From this size
+# on estimates take most of the time, and the second share holds.
+_LEAST_GROWTH, _LARGE_BASIS, _LEAST_GROWTH_OF_A_LARGE_BASIS = 0.04, 1000, 0.08
 # A shift is fruitless unless it takes the digits that are left below this share of the fewest so far.
 _FRUITFUL = 0.9
 _FRUITLESS_SHIFTS = 3
@@ -86,7 +87,9 @@ class Control:
             return self._leave_shift(assessment)
         most_steps = max(_STEPS_ALWAYS_ALLOWED, expansion.steps / _STEPS_MADE_FOR_EACH_MORE)
         steps = int(np.clip(progress.steps_left() / 2, expansion.fewest_steps, most_steps))
-        return Decision(steps=max(steps, int(_LEAST_GROWTH * self._space.W.size / expansion.step_width)))
+        size = self._space.W.size
+        growth = _LEAST_GROWTH if size < _LARGE_BASIS else _LEAST_GROWTH_OF_A_LARGE_BASIS
+        return Decision(steps=max(steps, int(growth * size / expansion.step_width)))
 
     def steps_left(self) -> float:
         """A guess, which is infinite while the errors do not fall."""

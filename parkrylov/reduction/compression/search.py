@@ -26,6 +26,7 @@ _LAWSON_EXPONENT, _LEAST_REWEIGHTING = 0.7, 1e-3
 _RESOLUTION, _LARGE = 0.01, 100
 # Trying a size costs its cube, so from this size on the share grows with it, up to this.
 _HUGE, _COARSEST_RESOLUTION = 200, 0.03
+_TOO_LARGE_TO_REFINE = 300  # another round would take a tenth of the run, and gain a few per cent
 _ACCURACY = 0.01  # of the responses, as a share of the least budget
 # A size is tried at a few hard frequencies before all. So many join them from each failure, or for a large
 # model one for each so many states.
@@ -150,7 +151,7 @@ class Compressor:
             if size <= limit:
                 found.append(_Trial(size, basis))
                 limit = size - _step(size)
-            if limit > _LARGE and not has_gained:
+            if limit > (_TOO_LARGE_TO_REFINE if has_gained else _LARGE):
                 break
             if 0 < excess.max() < np.inf:
                 weights = weights * np.clip(excess / excess.max(), _LEAST_REWEIGHTING, 1) ** _LAWSON_EXPONENT
