@@ -8,7 +8,7 @@ from parkrylov.reduction.expansion.base import FIRST_STEPS, Expansion
 from parkrylov.reduction.monitor import Assessment
 from parkrylov.reduction.shifts import next_shift
 
-# Steps between two estimates may be this many, or a third of those made, so that little work is overshoot.
+# Steps between two estimates may be this many, or add a third to the work done, so that little of it is overshoot.
 _STEPS_ALWAYS_ALLOWED = 4
 _STEPS_MADE_FOR_EACH_MORE = 3
 # An estimate costs the cube of the size, so the basis grows by at least the first share between two. From this size
@@ -85,9 +85,11 @@ class Control:
         has_stalled = progress.has_stalled(self._space.solver.solves_per_factorization())
         if is_spent or (has_stalled and not expansion.is_still_gathering(assessment.reduction)):
             return self._leave_shift(assessment)
-        most_steps = max(_STEPS_ALWAYS_ALLOWED, expansion.steps / _STEPS_MADE_FOR_EACH_MORE)
-        steps = int(np.clip(progress.steps_left() / 2, expansion.fewest_steps, most_steps))
         size = self._space.W.size
+        # Blocks of residuals widen as the basis grows, and a run that was resumed knows no rate yet.
+        made = min(expansion.steps, size / expansion.step_width) if len(progress.steps) > 1 else 0
+        most_steps = max(_STEPS_ALWAYS_ALLOWED, made / _STEPS_MADE_FOR_EACH_MORE)
+        steps = int(np.clip(progress.steps_left() / 2, expansion.fewest_steps, most_steps))
         growth = _LEAST_GROWTH if size < _LARGE_BASIS else _LEAST_GROWTH_OF_A_LARGE_BASIS
         return Decision(steps=max(steps, int(growth * size / expansion.step_width)))
 

@@ -141,7 +141,7 @@ def reduce(
         if checkpoint is not None:
             task = "a band" if band else f"{method}, size {size}, shifts {points}"
             store = stack.enter_context(Checkpoint(checkpoint, space, task, checkpoint_interval))
-        space.between_steps = _watch(full, store, time_limit, should_stop)
+        space.between_steps = _watch(full, store, ledger, time_limit, should_stop)
         stack.enter_context(listening(full.comm, space.between_steps))
         details: dict[str, Any] = {}
         if band is None:
@@ -265,7 +265,11 @@ def _inner_tolerance(tol: float | None) -> float:
 
 
 def _watch(
-    system: FullSystem, store: Checkpoint | None, time_limit: float | None, should_stop: Callable[[], bool] | None
+    system: FullSystem,
+    store: Checkpoint | None,
+    ledger: Ledger,
+    time_limit: float | None,
+    should_stop: Callable[[], bool] | None,
 ) -> Callable[[], None]:
     deadline = np.inf if time_limit is None else time.monotonic() + time_limit
 
@@ -278,6 +282,8 @@ def _watch(
         if stops:
             cause = "on request" if anywhere(system.comm, is_asked) else "at the time limit"
             sequel = f"run it again to resume from {store.folder}" if store else "there is no checkpoint to resume from"
+            if store and not ledger.counts["block steps"]:
+                sequel += ". This run finished no step of the basis, so give the next one more time"
             raise Interrupted(f"stopped {cause}; {sequel}")
 
     return between_steps

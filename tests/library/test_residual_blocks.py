@@ -85,11 +85,24 @@ def test_a_checkpoint_goes_on_as_it_began_on_other_ranks(folder):
     COMM.Barrier()
 
 
-def test_a_converged_checkpoint_makes_no_more_steps(folder):
+def test_a_resumed_run_estimates_again_after_a_few_steps(folder):
+    full, calls = chain(600, (0,)), itertools.count(1)
+    options = {"band": (0.002, 0.06), "checkpoint": folder / "saved"}
+    with pytest.raises(Interrupted):
+        parkrylov.reduce(full.system(), expansion="krylov", should_stop=lambda: next(calls) > 120, **options)
+    (first, _), (second, _) = parkrylov.reduce(full.system(), **options).report["convergence"][:2]
+    assert first > 30
+    assert second - first <= 8
+
+
+def test_a_converged_checkpoint_makes_no_more_steps(folder, monkeypatch):
     options = {"band": BAND, "checkpoint": folder / "saved", "expansion": "residual"}
     first, again = (parkrylov.reduce(chain(300).system(), **options) for _ in range(2))
     assert "block steps" not in again.report["counts"]
     assert promised_error(first.sweep(GRID), again.sweep(GRID)) < 2e-6
+    monkeypatch.setattr("parkrylov.parallel.stopping.INTERVAL", 0)
+    with pytest.raises(Interrupted, match="give the next one more time"):
+        parkrylov.reduce(chain(300).system(), time_limit=0, **options)
 
 
 def test_sequences_take_over_where_residuals_are_lost_in_rounding(monkeypatch, folder):
