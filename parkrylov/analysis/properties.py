@@ -25,7 +25,7 @@ class Properties:
     """`passive` is True if the matrices prove it, False if a sample refutes it, and None if neither.
 
     With displacements as outputs it is s H, from force to velocity, whose passivity is meant.
-    Poles on the imaginary axis count as stable.
+    Poles on the imaginary axis count as stable, and a complex model is judged at positive frequencies.
     """
 
     stable: bool
@@ -52,6 +52,18 @@ def properties(model: ReducedModel) -> Properties:
         InputError: It is a full model.
     """
     return properties_of(unwrap_reduced(model, "stability and passivity are checked on a reduced model"))
+
+
+def verdicts(model: DenseModel) -> str:
+    """The properties in words. Passivity and reciprocity mean nothing unless the outputs are at the inputs."""
+    B, outputs = model.B.constant(), [L for L in model.L.values() if L.any()]
+    is_collocated = all(L.shape == B.T.shape and (_equal(L, B.T) or _equal(L, B.conj().T)) for L in outputs)
+    is_network = model.description.immittance is not None and B.shape[1] == len(model.D)
+    with one_blas_thread():
+        text = (
+            str(properties_of(model)) if is_collocated or is_network else "stable" if is_stable(model) else "UNSTABLE"
+        )
+    return f"{text} at positive frequencies" if _is_complex(model) else text
 
 
 def properties_of(model: DenseModel) -> Properties:
@@ -86,16 +98,34 @@ def properties_of(model: DenseModel) -> Properties:
 
 
 def is_stable(model: DenseModel) -> bool:
-    """A network that has no H is judged with its ports terminated."""
-    if _dissipates(model):
-        return True
-    return not len(finite_spectrum(model if model.description.has_response else _terminated(model)).unstable())
+    return not len(unstable_poles(model))
+
+
+def unstable_poles(model: DenseModel) -> np.ndarray:
+    """Those at frequencies from 0 up.
+
+    A real model's others are their conjugates. A complex one, as for hysteretic damping or a perfectly matched layer,
+    stands for positive frequencies only, and would have the conjugate matrices at negative ones.
+    """
+    poles = _growing_poles(model)
+    return poles[poles.imag >= 0]
 
 
 def warn_if_unstable(model: DenseModel) -> None:
     """For the uses of a model in time."""
-    if not is_stable(model):
+    if len(_growing_poles(model)):
         warn("this model is unstable, so its response in time will grow without bound")
+
+
+def _growing_poles(model: DenseModel) -> np.ndarray:
+    """A network that has no H is judged with its ports terminated."""
+    if _dissipates(model):
+        return np.zeros(0, complex)
+    return finite_spectrum(model if model.description.has_response else _terminated(model)).unstable()
+
+
+def _is_complex(model: DenseModel) -> bool:
+    return any(map(np.iscomplexobj, model.P.values()))
 
 
 def _terminated(model: DenseModel) -> DenseModel:

@@ -10,6 +10,8 @@ from parkrylov.systems.pencil import EPSILON, Pencil
 
 # Rounding moves a double pole at infinity, as an ideal source or transformer has, to an eigenvalue of M below this.
 NEAR_INFINITY = 1e-7
+# A pole below the first part of the band's top may be a rigid body's, and so may one below the second and the band.
+_SURELY_RIGID, _RIGID = 1e-4, 1e-3
 
 
 class Spectrum(NamedTuple):
@@ -47,10 +49,17 @@ def finite_spectrum(model: DenseModel) -> Spectrum:
     poles = pencil.rate * (t0 - 1 / values.astype(complex))
     spread = 1e3 * EPSILON * max(size, la.norm(pencil.A, 1))
     drift = pencil.rate * spread / np.abs(values) ** 2 + 1e-9 * np.abs(poles)
-    # A double pole, as a rigid body has, moves by the square root of the rounding.
-    near_origin = np.abs(poles) < 1e-4 * pencil.rate
+    near_origin = np.abs(poles) < max(1e-4 * pencil.rate, _fastest_rigid_motion(model))
     is_lost = near_origin | (np.abs(values) < NEAR_INFINITY)
     return Spectrum(poles, pencil.to_state @ finite @ vectors, np.where(is_lost, np.inf, drift))
+
+
+def _fastest_rigid_motion(model: DenseModel) -> float:
+    """A rigid body's double pole moves by the square root of the rounding in the stiffness, which may be a file's."""
+    if model.order < 2 or not model.band:
+        return 0.0
+    low, high = model.band
+    return 2 * np.pi * float(np.clip(low / 2, _SURELY_RIGID * high, _RIGID * high))
 
 
 def rough_poles(pencil: Pencil) -> np.ndarray:
