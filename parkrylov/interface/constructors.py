@@ -13,7 +13,9 @@ from parkrylov.systems.assembly import assemble
 from parkrylov.systems.given import Given, communicator
 
 
-def higher_order(P: Sequence[Any], *, B: Any = None, L: Any = None, D: Any = None, comm: Any = None) -> System:
+def higher_order(
+    P: Sequence[Any], *, B: Any = None, L: Any = None, D: Any = None, comm: Any = None, fields: Any = None
+) -> System:
     """H(s) = D + (sum of s^j L[j]) (sum of s^k P[k])^-1 B. Collective.
 
     Args:
@@ -22,6 +24,7 @@ def higher_order(P: Sequence[Any], *, B: Any = None, L: Any = None, D: Any = Non
         L: The matrices L0 ... L(l-1) with a row for each output, or L0 alone; B^T by default.
         D: The feedthrough; zero by default.
         comm: The communicator for SciPy and NumPy matrices; MPI.COMM_WORLD by default. PETSc matrices bring their own.
+        fields: For each unknown of a coupled model, its field's number. By default the matrices tell.
 
     Returns:
         The system, distributed by rows. Close it, or use it in a `with` block.
@@ -33,7 +36,7 @@ def higher_order(P: Sequence[Any], *, B: Any = None, L: Any = None, D: Any = Non
         raise InputError("P must be a list of the matrices P0 ... Pl, with l at least 1")
     outputs = L if isinstance(L, list | tuple) and all(Lj is None or _is_matrix(Lj) for Lj in L) else [L]
     roles = {f"P{k}": Pk for k, Pk in enumerate(P)} | {f"L{j}": Lj for j, Lj in enumerate(outputs)}
-    return wrap(assemble(_given(roles | {"B": B, "D": D}, comm), order=len(P) - 1))
+    return wrap(assemble(_given(roles | {"B": B, "D": D, "fields": fields}, comm), order=len(P) - 1))
 
 
 def second_order(
@@ -50,6 +53,7 @@ def second_order(
     coordinates: Any = None,
     near_null_space: Any = None,
     comm: Any = None,
+    fields: Any = None,
 ) -> System:
     """H(s) = D + (Cp + s Cv) (s^2 M + s damping + K)^-1 B. Collective.
 
@@ -63,6 +67,7 @@ def second_order(
         coordinates: A row for each node of a solid, from which the iterative solver gets its rigid motions.
         near_null_space: Those motions as columns, for any other mesh.
         comm: The communicator for SciPy and NumPy matrices; MPI.COMM_WORLD by default. PETSc matrices bring their own.
+        fields: For each unknown of a coupled model, its field's number. By default the matrices tell.
 
     Returns:
         The system, distributed by rows. Close it, or use it in a `with` block.
@@ -73,7 +78,7 @@ def second_order(
     if M is None or K is None:
         raise InputError("a second-order system needs both M and K")
     roles = {"P0": K, "P1": damping, "P2": M, "B": B, "L0": Cp, "L1": Cv, "D": D}
-    roles |= {"coordinates": coordinates, "near_null_space": near_null_space}
+    roles |= {"coordinates": coordinates, "near_null_space": near_null_space, "fields": fields}
     names = {"P0": "K", "P1": "damping", "P2": "M", "L0": "Cp", "L1": "Cv"}
     return wrap(assemble(_given(roles, comm, names), order=2, rayleigh=rayleigh, loss_factor=loss_factor))
 

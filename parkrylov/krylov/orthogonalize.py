@@ -31,14 +31,24 @@ class Extension(NamedTuple):
 
 
 def orthogonalize(
-    comm: MPI.Comm, QT: np.ndarray, block: np.ndarray, tolerance: float, *, group: int = 1, floor: float = 0.0
+    comm: MPI.Comm,
+    QT: np.ndarray,
+    block: np.ndarray,
+    tolerance: float,
+    *,
+    group: int = 1,
+    floor: float = 0.0,
+    rows: np.ndarray | None = None,
 ) -> Extension:
     """Extend orthonormal columns Q to span a block too. Collective.
 
     A column is deflated if what is new in it is below `floor`, or below `tolerance` times its length.
     Each `group` of neighbouring columns shares one length, as the halves of a complex vector do.
+    If only some `rows` are marked, the others count as zero, and are exactly that in the new columns.
     """
     X = np.array(block, np.result_type(QT, block), order="F")
+    if rows is not None:
+        X[~rows] = 0
     old = np.zeros((len(QT), X.shape[1]), X.dtype)
     new = np.eye(X.shape[1], dtype=X.dtype)
     for number in range(_MOST_PASSES):
@@ -54,7 +64,12 @@ def orthogonalize(
             overlap = np.where(np.abs(overlap) > _NEGLIGIBLE, overlap, 0)
         add_product(X, QT, -overlap)
         old += overlap @ new
-        X, new, kept = _deflating_tsqr(comm, X, new, thresholds)
+        if rows is None:
+            X, new, kept = _deflating_tsqr(comm, X, new, thresholds)
+        else:
+            part, new, kept = _deflating_tsqr(comm, X[rows], new, thresholds)
+            X = np.zeros((len(X), len(kept)), X.dtype, order="F")
+            X[rows] = part
         if comm is not MPI.COMM_SELF:
             count("reductions", 3)
         if not len(kept) or not len(QT) or (number > 0 and np.linalg.norm(overlap) < 0.5):

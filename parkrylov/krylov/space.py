@@ -46,11 +46,18 @@ class ResidualRun:
 class KrylovSpace:
     """It is fed by sequences, or by runs of residuals, and one shift is open at a time.
 
+    The bases are split by the `fields` of the rows, if those are given.
     `between_steps` may save the space or end the run.
     """
 
-    def __init__(self, system: FullSystem, solver: ShiftedSolver, initial_state: Sequence[np.ndarray]) -> None:
-        self.system, self.solver, self.initial_state = system, solver, initial_state
+    def __init__(
+        self,
+        system: FullSystem,
+        solver: ShiftedSolver,
+        initial_state: Sequence[np.ndarray],
+        fields: np.ndarray | None = None,
+    ) -> None:
+        self.system, self.solver, self.initial_state, self.fields = system, solver, initial_state, fields
         self.bases: list[TallBasis] = []
         self.sequences: list[KrylovSequence] = []
         self.runs: list[ResidualRun] = []
@@ -87,7 +94,7 @@ class KrylovSpace:
         is_first = not self.bases
         while len(self.bases) < number:
             scale = self.W.scale[:, 0] if self.bases else self.solver.scale
-            self.bases.append(TallBasis(self.system.layout, is_real=real_basis, scale=scale))
+            self.bases.append(TallBasis(self.system.layout, is_real=real_basis, scale=scale, fields=self.fields))
         if self.initial_state and is_first:
             self.W.absorb(np.hstack(self.initial_state))
 

@@ -1,6 +1,9 @@
 """The one tall thing that is stored: orthonormal columns, distributed by rows."""
 
+from typing import Any
+
 import numpy as np
+from mpi4py import MPI
 
 from parkrylov.krylov.kernels import add_product, inner_products
 from parkrylov.krylov.orthogonalize import DEFLATION_TOLERANCE, Extension, orthogonalize
@@ -10,10 +13,19 @@ from parkrylov.parallel.ledger import phase
 
 
 class TallBasis:
-    """W = diag(scale) Q, with Q^H Q = I. A real basis takes in the real and imaginary parts of complex blocks."""
+    """W = diag(scale) Q, with Q^H Q = I. A real basis takes in the real and imaginary parts of complex blocks.
 
-    def __init__(self, layout: Layout, *, is_real: bool, scale: np.ndarray | None = None) -> None:
+    Given the `fields` of the rows, it takes in each field's part by itself. `column_fields` then says whose each column
+    is; they are all 0 in a basis that is not split.
+    """
+
+    def __init__(
+        self, layout: Layout, *, is_real: bool, scale: np.ndarray | None = None, fields: np.ndarray | None = None
+    ) -> None:
         self.layout, self.is_real = layout, is_real
+        count = 0 if fields is None else 1 + layout.comm.allreduce(fields.max(initial=0), MPI.MAX)
+        self._field_rows: list[Any] = [fields == field for field in range(count)]
+        self.column_fields = np.zeros(0, int)
         self.scale = (np.ones(layout.local_size) if scale is None else scale.copy())[:, None]
         # Resized in place, which lets the allocator remap it instead of copying. So no view may outlive a call.
         self._QT = np.empty((0, layout.local_size), float if is_real else complex)
@@ -21,6 +33,10 @@ class TallBasis:
     @property
     def size(self) -> int:
         return len(self._QT)
+
+    @property
+    def field_count(self) -> int:
+        return len(self._field_rows) or 1
 
     @property
     def dtype(self) -> np.dtype:
@@ -35,14 +51,17 @@ class TallBasis:
         """Grow to span the block, and return its coefficients in W. Collective."""
         is_split = self.is_real and np.iscomplexobj(block)
         scaled = _halves(block / self.scale) if is_split else block / self.scale
-        extension = orthogonalize(self.layout.comm, self._QT, scaled, tolerance, group=2 if is_split else 1)
-        self.append(extension.columns)
+        group, parts = 2 if is_split else 1, []
+        for rows in self._field_rows or [None]:
+            parts.append(orthogonalize(self.layout.comm, self._QT, scaled, tolerance, group=group, rows=rows))
+            self.append(parts[-1].columns)
+        extension = _joined(parts)
         if is_split:
             return Extension(extension.columns, _whole(extension.coefficients), np.unique(extension.kept // 2))
         return extension
 
     def clear(self) -> None:
-        self._QT = np.empty((0, self.layout.local_size), self.dtype)
+        self._QT, self.column_fields = np.empty((0, self.layout.local_size), self.dtype), np.zeros(0, int)
 
     def make_complex(self) -> None:
         self._QT, self.is_real = self._QT.astype(complex), False
@@ -53,6 +72,21 @@ class TallBasis:
         with agreed(self.layout.comm):
             self._QT.resize((size + orthonormal.shape[1], self.layout.local_size), refcheck=False)
         self._QT[size:] = orthonormal.T
+        self._note_fields(orthonormal)
+
+    def _note_fields(self, columns: np.ndarray) -> None:
+        if self._field_rows:
+            holds = total(self.layout.comm, np.array([columns[rows].any(axis=0) for rows in self._field_rows], int)) > 0
+            if (holds.sum(axis=0) == 1).all():
+                self.column_fields = np.r_[self.column_fields, holds.argmax(axis=0)]
+                return
+        # A checkpoint of a basis that was not split goes on as it began.
+        self._field_rows, self.column_fields = [], np.zeros(self.size, int)
+
+    def gram(self, rows: np.ndarray) -> np.ndarray:
+        """Q^H Q over the marked rows. Collective."""
+        part = self._QT[:, rows]
+        return total(self.layout.comm, part.conj() @ part.T)
 
     def orthonormal_columns(self, start: int, stop: int) -> np.ndarray:
         return self._QT[start:stop].copy().T
@@ -83,6 +117,16 @@ def independent_columns(layout: Layout, block: np.ndarray) -> tuple[np.ndarray, 
     nothing = np.empty((0, len(block)), block.dtype)
     _, echelon, kept = orthogonalize(layout.comm, nothing, block, DEFLATION_TOLERANCE)
     return kept, np.linalg.solve(echelon[:, kept], echelon)
+
+
+def _joined(parts: list[Extension]) -> Extension:
+    if len(parts) == 1:
+        return parts[0]
+    coefficients = np.zeros_like(parts[-1].coefficients)
+    for part in parts:
+        coefficients[: len(part.coefficients)] += part.coefficients
+    kept = np.unique(np.concatenate([part.kept for part in parts]))
+    return Extension(np.hstack([part.columns for part in parts]), coefficients, kept)
 
 
 def _halves(block: np.ndarray) -> np.ndarray:

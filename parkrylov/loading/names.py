@@ -8,7 +8,7 @@ from pathlib import Path
 POLYNOMIAL_NAME = re.compile(r"[PL](?:0|[1-9]\d?)|Pm1|F1|F2|G")
 NAMES = (
     *("M", "K", "A", "B", "C", "D", "E", "Cp", "Cv", "P0", "P1", "P2", "L0", "L1", "Pm1", "F1", "F2", "G"),
-    *("damping", "structural_damping", "feedthrough", "coordinates", "near_null_space"),
+    *("damping", "structural_damping", "feedthrough", "coordinates", "near_null_space", "fields"),
 )
 _NASTRAN = {"K": "K", "M": "M", "B": "damping", "K4": "structural_damping"}
 _KEYWORDS = {

@@ -26,6 +26,8 @@ def assign_roles(place: str, found: Mapping[str, FileMatrix], stated: Iterable[s
             "Say which matrix is which with --matrix NAME=FILE[:VARIABLE]"
         )
     roles = {name: name for name in names & {"B", "coordinates", "near_null_space"}}
+    # Users keep much else under this name, so it counts only where they say so.
+    roles |= {name: name for name in names & stated & {"fields"}}
     if present == ["second order"]:
         roles, order = roles | _second_order(place, found), 2
     elif present == ["state space"]:

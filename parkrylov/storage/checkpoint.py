@@ -139,7 +139,8 @@ class Checkpoint:
         self._checksums = header["checksums"]
         scale = self._read_columns("scale.bin", np.dtype("<f8"), 0, 1)[:, 0]
         for k, is_real in enumerate(header["real_bases"]):
-            basis, name = TallBasis(self._layout, is_real=is_real, scale=scale), f"basis-{k}.bin"
+            basis = TallBasis(self._layout, is_real=is_real, scale=scale, fields=self._space.fields)
+            name = f"basis-{k}.bin"
             for start in range(0, len(self._checksums[name]), _BATCH):
                 stop = min(start + _BATCH, len(self._checksums[name]))
                 basis.append(self._read_columns(name, basis.dtype.newbyteorder("<"), start, stop))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import scipy.sparse as sp
 
 from parkrylov.errors import warn
@@ -40,6 +41,8 @@ def write_folder(system: FullSystem, folder: Path) -> None:
         makers["D"] = lambda: Rows.from_replicated(layout.even(system.comm, len(system.D)), system.D)
     if system.near_null_space is not None:
         makers["near_null_space"] = lambda: Rows(layout, sp.csr_matrix(system.near_null_space))
+    if system.fields is not None:
+        makers["fields"] = lambda: Rows(layout, sp.csr_matrix(np.asarray(system.fields)[:, None]))
     files = {name: f"{name}.petsc" for name in sorted(makers)}
     with atomic_folder(folder, system.comm) as draft:
         for name, file in files.items():

@@ -7,12 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from parkrylov.errors import InputError
+from parkrylov.parallel.collectives import anywhere
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows, linear_combination
 from parkrylov.parallel.sparse import SparseMatrix
 from parkrylov.systems.description import Description
 from parkrylov.systems.factored import FactoredMatrix
-from parkrylov.systems.full import FullSystem
+from parkrylov.systems.full import MOST_FIELDS, FullSystem
 from parkrylov.systems.given import Given
 from parkrylov.systems.nullspace import rigid_body_modes
 from parkrylov.systems.shifted_solver import Operator
@@ -37,6 +38,7 @@ def assemble(
     layout = _common_layout(list(square.values()), roles.get("F1"))
     B, LH, D, description = _ports(roles, layout, order, description or Description())
     near_null_space, unknowns_per_node = _near_null_space(roles, layout)
+    fields = _fields(roles["fields"], layout) if "fields" in roles else None
     if rayleigh is not None or loss_factor:
         _add_damping(square, layout, order, rayleigh, loss_factor)
     if form is not None or {"F1", "G", "F2"} & roles.keys():
@@ -66,6 +68,7 @@ def assemble(
         description,
         near_null_space,
         unknowns_per_node,
+        fields,
         unused,
     )
 
@@ -125,6 +128,17 @@ def _near_null_space(roles: dict[str, Given], layout: Layout) -> tuple[np.ndarra
         per_node = {6: 3, 3: 2}.get(vectors.shape[1], 1)
         return vectors, 1 if (layout.offsets % per_node).any() else per_node
     return rigid_body_modes(roles["coordinates"], layout) if "coordinates" in roles else (None, 1)
+
+
+def _fields(given: Given, layout: Layout) -> np.ndarray:
+    if sorted(given.shape) != [1, layout.size]:
+        raise InputError(f"{given.shape_text()}, but must hold one number for each of the {layout.size} unknowns")
+    numbers = given.tall(layout, is_output=False).block()[:, 0]
+    if anywhere(layout.comm, (numbers != np.round(numbers.real)).any()):
+        raise InputError(f"{given.name}: a field's number must be whole")
+    if len(set().union(*layout.comm.allgather(np.unique(numbers)[: MOST_FIELDS + 1].tolist()))) > MOST_FIELDS:
+        raise InputError(f"{given.name}: these are more than the limit of {MOST_FIELDS} fields")
+    return numbers.real
 
 
 def _add_damping(

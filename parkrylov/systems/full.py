@@ -21,6 +21,8 @@ from parkrylov.systems.network import NetworkResponse, scattering_of
 from parkrylov.systems.shifted_solver import Operator, ShiftedSolver
 from parkrylov.systems.terms import INTEGRAL, Coefficient, Power, Terms
 
+MOST_FIELDS = 8  # each multiplies the basis
+
 
 @dataclass(eq=False, repr=False)
 class FullSystem:
@@ -38,6 +40,7 @@ class FullSystem:
     description: Description
     near_null_space: np.ndarray | None = None  # this rank's rows, for multigrid
     unknowns_per_node: int = 1
+    fields: np.ndarray | None = None  # a number for each of this rank's rows, if the user has named the fields
     unused: list[Operator] = field(default_factory=list)  # matrices that proved to be zero, and must still be freed
 
     @property
