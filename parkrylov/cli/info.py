@@ -36,18 +36,23 @@ def run(arguments: Namespace, job: "Job") -> None:
 
 
 def describe_reduced(model: Any) -> str:
-    from parkrylov.analysis.properties import properties_of
+    from parkrylov.analysis.properties import verdicts
     from parkrylov.systems.frequencies import hertz_text
     from parkrylov.systems.full import summary
     from parkrylov.systems.shifted_solver import shift_text
 
-    lines = [f"reduced: {summary(model)}; {properties_of(model)}"]
+    lines = [f"reduced: {summary(model)}; {verdicts(model)}"]
     lines.append(f"method: {model.method} at {', '.join(map(shift_text, model.shifts))} rad/s")
     if model.band:
         verdict = f"{'within' if model.converged else 'NOT within'} the tolerance of {model.tolerance:g}"
         lines.append(
             f"error: about {model.error_estimate:.1e} from {' to '.join(map(hertz_text, model.band))}, {verdict}"
         )
+    if model.exempt_entries is not None:
+        lines.append("entries: the tolerance is on each by itself")
+    if model.exempt_entries:
+        names = [model.entry_name(*entry) for entry in model.exempt_entries]
+        lines.append(f"exempt, as zero but for rounding: {listing(names, 30)}")
     if model.description.z0:
         quantities = "H, and on S" if model.description.has_response else "S"
         lines.append(f"network: the tolerance is on {quantities} at {model.description.z0:g} ohms")

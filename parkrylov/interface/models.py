@@ -146,7 +146,8 @@ class ReducedModel:
     _description: Description = field(default_factory=Description)
     _basis: FieldBasis | None = None
     _doubtful: tuple[tuple[float, float], ...] = ()
-    # Not an argument, so that `dataclasses.replace` does not carry it over to other matrices.
+    # Not arguments, so that `dataclasses.replace` does not carry them over to other matrices.
+    _exempt_entries: tuple[tuple[int, int], ...] | None = field(default=None, init=False)
     _at_dc: NetworkResponse | None = field(default=None, init=False)
 
     @property
@@ -162,6 +163,7 @@ class ReducedModel:
             basis=self._basis,
             doubtful=self._doubtful,
             at_dc=self._at_dc,
+            exempt_entries=self._exempt_entries,
         )
 
     @property
@@ -235,6 +237,7 @@ def wrap(model: Model) -> System | ReducedModel:
         _doubtful=model.doubtful,
     )
     object.__setattr__(face, "_at_dc", model.at_dc)
+    object.__setattr__(face, "_exempt_entries", model.exempt_entries)
     return face
 
 

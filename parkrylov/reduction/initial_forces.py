@@ -24,4 +24,6 @@ def with_initial_forces(system: FullSystem, derivatives: list[np.ndarray]) -> Fu
 
 
 def without_initial_forces(model: DenseModel, system: FullSystem) -> DenseModel:
-    return replace(model, B=model.B.map(lambda B: B[:, : system.D.shape[1]]), D=system.D)
+    inputs = system.D.shape[1]
+    exempt = model.exempt_entries and tuple(entry for entry in model.exempt_entries if entry[1] < inputs)
+    return replace(model, B=model.B.map(lambda B: B[:, :inputs]), D=model.D[:, :inputs], exempt_entries=exempt)

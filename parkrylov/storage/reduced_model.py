@@ -2,6 +2,8 @@
 
 Version 2 adds what a netlist's model or a network has: H and S at 0 Hz, and the keys `circuit` and `z0` of the
 description. Any other model is still written as version 1, which every release reads.
+
+In either version, `exempt_entries` is there only if each entry keeps the tolerance. A reader may ignore it.
 """
 
 import json
@@ -48,6 +50,8 @@ def write_reduced(path: Path, model: DenseModel) -> None:
         facts["initial_state"] = model.initial_state
     if model.at_dc is not None:
         facts |= {"dc_H": known(model.at_dc.H), "dc_S": known(model.at_dc.S)}
+    if model.exempt_entries is not None:
+        facts["exempt_entries"] = json.dumps(model.exempt_entries)
     write_arrays(path, model.matrices() | facts)
 
 
@@ -84,12 +88,17 @@ def read_reduced(place: str, contents: Contents) -> DenseModel:
             description=description_from(json.loads(str(contents["description"])), place),
             doubtful=tuple(map(tuple, arrays["doubtful"].reshape(-1, 2).tolist())),
             at_dc=_at_dc(arrays),
+            exempt_entries=_entries(str(contents["exempt_entries"])) if "exempt_entries" in contents else None,
         ).checked()
     except (KeyError, IndexError, TypeError, AttributeError, ValueError) as error:
         if isinstance(error, InputError) and str(error).startswith(place):
             raise
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise InputError(f"{place}: this reduced model is damaged: {cause}") from None
+
+
+def _entries(text: str) -> tuple[tuple[int, int], ...]:
+    return tuple((int(row), int(column)) for row, column in json.loads(text))
 
 
 def _at_dc(arrays: dict[str, np.ndarray]) -> NetworkResponse | None:

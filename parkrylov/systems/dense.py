@@ -64,6 +64,8 @@ class DenseModel:
     basis: FieldBasis | None = None
     doubtful: tuple[tuple[float, float], ...] = ()  # frequency and estimated error, the worst first
     at_dc: NetworkResponse | None = None  # the true limits at 0 Hz, where Pm1 / s has no value; S is at description.z0
+    # If each entry keeps the tolerance by itself, the output and input of those that are zero but for rounding.
+    exempt_entries: tuple[tuple[int, int], ...] | None = None
 
     @classmethod
     def polynomial(
@@ -96,6 +98,9 @@ class DenseModel:
     def is_real(self) -> bool:
         return not any(map(np.iscomplexobj, (*self.P.values(), *self.B.values(), *self.L.values(), self.D)))
 
+    def entry_name(self, row: int, column: int) -> str:
+        return f"{self.output_names[row]} from {self.input_names[column]}"
+
     def checked(self) -> "DenseModel":
         """Itself, if its matrices and names fit together, as those read from a file may not."""
         size, (outputs, inputs) = self.size, self.D.shape
@@ -106,6 +111,8 @@ class DenseModel:
         has_all_powers = list(self.P.by_power()) in ([-1, 0, 1], list(range(max(len(self.P), 2))))
         if not has_all_powers or not self.L or max(self.L.by_power()) >= self.order:
             raise InputError("its matrices do not make up a system")
+        if not all(0 <= row < outputs and 0 <= column < inputs for row, column in self.exempt_entries or ()):
+            raise InputError("an exempt entry lies outside H")
         self.description.completed(inputs, outputs)
         return self
 
