@@ -62,6 +62,19 @@ class DenseSolver:
     def solve(self, right: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
         return self._scale * la.lapack.zgetrs(self._lu, self._pivots, self._scale * right, trans=2 if adjoint else 0)[0]
 
+    @cached_property
+    def _wide(self) -> Terms[np.ndarray]:
+        return self._P.map(lambda matrix: np.ascontiguousarray(matrix, np.result_type(matrix, np.longdouble)))
+
+    def solve_precisely(self, s: complex, right: np.ndarray) -> np.ndarray:
+        """At the factored point, with one residual in extended precision, which also undoes the rounding of P(s)."""
+        state = self.solve(right)
+        wide, forces = np.ascontiguousarray(state, np.clongdouble), np.zeros(state.shape, np.clongdouble)
+        for f, matrix in self._wide.items():
+            product = matrix @ wide if np.iscomplexobj(matrix) else (matrix @ wide.view(matrix.dtype)).view(wide.dtype)
+            forces += f(np.clongdouble(s)) * product
+        return state + self.solve((right - forces).astype(complex))
+
 
 class DenseResponse:
     """L(s) P(s)^-1 B(s) for |s| around `rate`. A decomposition, once made or given, serves all later calls.
@@ -125,17 +138,18 @@ class DenseResponse:
         if self.modes and self._has_few_ports and is_left.any():
             H[is_left] = self._corrected(s[is_left])
         for k in np.flatnonzero(~np.isfinite(H).all(axis=(1, 2))):
-            H[k] = self._factored(s[k])
+            H[k] = self.factored(s[k])
         return H
 
     @cached_property
     def _solver(self) -> DenseSolver:
         return DenseSolver(self._P, self._rate)
 
-    def _factored(self, s: complex) -> np.ndarray:
+    def factored(self, s: complex, *, precise: bool = False) -> np.ndarray:
         if not self._solver.factor(s):
             raise SolverError(f"the model has a pole at {hertz_text(s.imag / (2 * np.pi))}; leave that point out")
-        return times(self._L.at(s), self._solver.solve(self._B.at(s)))
+        B = self._B.at(s)
+        return times(self._L.at(s), self._solver.solve_precisely(s, B) if precise else self._solver.solve(B))
 
     @cached_property
     def _ports_of_modes(self) -> tuple[Terms[np.ndarray], np.ndarray, Terms[np.ndarray]]:
@@ -160,7 +174,7 @@ class DenseResponse:
     @np.errstate(all="ignore")
     def _measured_rounding(self, s: np.ndarray) -> float:
         sums, bounds = self._summed(s)
-        errors = np.abs(sums - [self._factored(point) for point in s]).max(axis=(1, 2))
+        errors = np.abs(sums - [self.factored(point) for point in s]).max(axis=(1, 2))
         return max(EPSILON, _ROUNDING_MARGIN * float(np.nan_to_num(errors / bounds, nan=np.inf).max()))
 
     @cached_property
