@@ -15,6 +15,10 @@ from parkrylov.systems.terms import INTEGRAL, Terms
 
 Operator = SparseMatrix | FactoredMatrix
 _COST_OF_AN_UNSEEN_FACTORIZATION = 15.0  # in block solves
+NO_EQUATION = (
+    "the equations leave some unknowns free: a magnetic potential needs a gauge (a tree, Coulomb's, or a small "
+    "conductivity or mass everywhere), another potential a ground, and constraints must not repeat each other"
+)
 
 
 def shift_text(s: complex) -> str:
@@ -86,8 +90,8 @@ class ShiftedSolver:
             self._solver.set_up()
         except SingularMatrix as error:
             raise SingularMatrix(
-                f"the system's matrix is singular at s = {shift_text(s)} rad/s: {error}. That point is a pole, "
-                "as 0 is of a free structure, so try another; if all fail, some unknown has no equation"
+                f"the system's matrix is singular at s = {shift_text(s)} rad/s: {error}. That point may be a pole, "
+                f"as 0 is of a free structure, so try another. If all fail, {NO_EQUATION}"
             ) from None
         self.shift = s
 

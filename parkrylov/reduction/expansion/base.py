@@ -9,15 +9,16 @@ from parkrylov.analysis.accuracy import Quantity
 from parkrylov.errors import SingularMatrix
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.krylov.tall import independent_columns
-from parkrylov.parallel.collectives import tell
+from parkrylov.parallel.collectives import anywhere, tell
 from parkrylov.reduction.estimate import ErrorEstimate
+from parkrylov.reduction.expansion.multipliers import add_broken_constraints, multiplier_rows
 from parkrylov.reduction.projection import Projection, Reduction
 from parkrylov.reduction.residuals.audit import add_residual_directions
 from parkrylov.reduction.shifts import away_from_pole
 from parkrylov.systems.frequencies import Band
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.network import NetworkResponse
-from parkrylov.systems.shifted_solver import shift_text
+from parkrylov.systems.shifted_solver import NO_EQUATION, shift_text
 
 # The outputs' sequence squares the error, which is worth a block this many times wider, but no more.
 _MOST_OUTPUTS_FOR_EACH_INPUT = 4
@@ -35,16 +36,18 @@ class Strategy:
     holds_duals: bool  # W approximates the dual states too, which squares the error
     has_own_duals: bool  # and they are not simply the primal ones
     is_real: bool  # whether W is
+    reads_multipliers: bool = False  # as outputs of reaction forces do
 
 
 def choose_strategy(system: FullSystem) -> Strategy:
-    """The outputs get a sequence unless they need none, or far outnumber the inputs. Collective."""
+    """The outputs get a sequence unless they need none, or far outnumber the inputs and can do without. Collective."""
     is_symmetric = all(term.is_symmetric for term in system.P.values())
     B, outputs = system.B.constant().block(), np.hstack([LH.block().conj() for LH in system.LH.values()])
     kept = independent_columns(system.layout, np.hstack([B, outputs]) if is_symmetric else B)[0]
     inputs = int((kept < B.shape[1]).sum())
     extra = len(kept) - inputs if is_symmetric else len(independent_columns(system.layout, outputs)[0])
-    if extra > _MOST_OUTPUTS_FOR_EACH_INPUT * (inputs + 1):
+    reads_multipliers = _reads_multipliers(system, outputs)
+    if extra > _MOST_OUTPUTS_FOR_EACH_INPUT * (inputs + 1) and not reads_multipliers:
         return Strategy({"inputs": 0}, inputs, holds_duals=False, has_own_duals=False, is_real=system.is_real)
     if not extra:
         sides = {"inputs": 0}
@@ -54,7 +57,20 @@ def choose_strategy(system: FullSystem) -> Strategy:
         sides = {"inputs": 0, "columns": 0}
     # A complex symmetric system's duals are conjugates of primal states, so a real W holds both.
     is_real = system.is_real or is_symmetric
-    return Strategy(sides, inputs + extra, holds_duals=True, has_own_duals=extra > 0, is_real=is_real)
+    return Strategy(
+        sides,
+        inputs + extra,
+        holds_duals=True,
+        has_own_duals=extra > 0,
+        is_real=is_real,
+        reads_multipliers=reads_multipliers,
+    )
+
+
+def _reads_multipliers(system: FullSystem, outputs: np.ndarray) -> bool:
+    """States that keep a constraint cannot see its multiplier, so only the dual states can find a reaction force."""
+    rows = multiplier_rows(system)
+    return rows is not None and anywhere(system.comm, outputs[rows].any())
 
 
 class Expansion(ABC):
@@ -68,6 +84,7 @@ class Expansion(ABC):
         self.anchors = np.zeros((0, 0))  # orthonormal coefficients in W of a circuit's states at 0 Hz
         self.at_dc: NetworkResponse | None = None
         self._projection: Projection | None = None
+        self._multipliers = multiplier_rows(space.system)
 
     @property
     @abstractmethod
@@ -93,9 +110,18 @@ class Expansion(ABC):
     def start(self, band: Band) -> None:
         """Open the first shift for this part of the band, or the last one of a checkpoint."""
 
-    @abstractmethod
     def grow(self, steps: int, failing: np.ndarray) -> int:
         """Returns the size that the estimate is to compare with. `failing` are frequencies that need more."""
+        smaller_size = self._grow(steps, failing)
+        self._keep_nonsingular()
+        return self.space.W.size if self.is_complete else smaller_size
+
+    @abstractmethod
+    def _grow(self, steps: int, failing: np.ndarray) -> int: ...
+
+    def _keep_nonsingular(self) -> None:
+        if self._multipliers is not None:
+            add_broken_constraints(self.space.system, self.space.W, self._multipliers)
 
     def is_still_gathering(self, reduction: Reduction) -> bool:
         """Whether the basis is gaining on the band, although the errors do not show it yet."""
@@ -115,8 +141,13 @@ class Expansion(ABC):
                 self._open(shift)
                 break
             except SingularMatrix:
-                if not moves_left:
+                if not moves_left and self.space.shifts:
                     raise
+                if not moves_left:
+                    raise SingularMatrix(
+                        f"the system's matrix is singular at every point tried, up to s = {shift_text(shift)} rad/s, "
+                        f"so no shift will help; {NO_EQUATION}"
+                    ) from None
                 shift = away_from_pole(shift)
         tell(self.space.system.comm, f"shift {len(self.space.shifts)} at {shift_text(shift)} rad/s")
 
@@ -138,3 +169,4 @@ class Expansion(ABC):
             self._factor()
             primal_only = not self.strategy.has_own_duals
             add_residual_directions(self.space, reduction, estimate, primal_only=primal_only, rough=self.solves_roughly)
+            self._keep_nonsingular()

@@ -83,7 +83,7 @@ class ResidualExpansion(Expansion):
         system, W = self.space.system, self.space.W
         return Projection(system, W, W, precise=precise, sketch=Sketch(system, W.scale))
 
-    def grow(self, steps: int, failing: np.ndarray) -> int:
+    def _grow(self, steps: int, failing: np.ndarray) -> int:
         space = self.space
         for _ in range(steps):
             if self.is_complete and self._run.steps:
@@ -94,7 +94,7 @@ class ResidualExpansion(Expansion):
             self._has_grown = space.W.size > size or not self._run.steps
             self._run.steps, self._run.size_before = self._run.steps + 1, size
             space.end_step()
-        return space.W.size if self.is_complete else self._run.size_before
+        return self._run.size_before
 
     def _absorb(self, primal: np.ndarray, dual: np.ndarray) -> None:
         self._factor()

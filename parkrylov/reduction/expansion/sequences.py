@@ -24,7 +24,8 @@ class SequenceExpansion(Expansion):
 
     @property
     def step_width(self) -> int:
-        return self.strategy.width * (2 if self._sequences[0].shift.imag and self.space.W.is_real else 1) or 1
+        W = self.space.W
+        return self.strategy.width * W.field_count * (2 if self._sequences[0].shift.imag and W.is_real else 1) or 1
 
     @property
     def is_complete(self) -> bool:
@@ -64,7 +65,7 @@ class SequenceExpansion(Expansion):
     def _factor(self) -> None:
         self.space.solver.move_to(self._sequences[0].shift)
 
-    def grow(self, steps: int, failing: np.ndarray) -> int:
+    def _grow(self, steps: int, failing: np.ndarray) -> int:
         sizes = []
         for _ in range(steps):
             sizes.append(self.space.W.size)
@@ -72,8 +73,6 @@ class SequenceExpansion(Expansion):
                 has_nothing_to_add = sequence.state.is_exhausted or (sequence.state.steps and self.is_complete)
                 if not has_nothing_to_add:
                     self.space.step(sequence)
-        if not self.is_complete:
-            return sizes[-2]
-        if self._has_constraints:
+        if self.is_complete and self._has_constraints:
             self._add_constraints_on(self.space.W.columns(0, self.space.W.size))
-        return self.space.W.size
+        return sizes[-2]
