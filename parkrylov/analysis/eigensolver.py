@@ -22,6 +22,10 @@ _CONVERGED = 1e-6  # an eigenpair's relative residual
 _INFINITE = 1e-14  # an eigenvalue of M below this part of its norm is an infinite pole
 
 
+class NoPoleFound(SolverError):
+    """None is clearly nearer to the shift than the rest."""
+
+
 class _Inverted:
     """|s0| M on stacked blocks, with every part of the state scaled to the same size."""
 
@@ -60,7 +64,7 @@ class _Shell:
         y.setArray(np.ascontiguousarray(result, complex).view(float) if self.is_doubled else result)
 
 
-def _invariant_subspace(operator: _Inverted, wanted: int, prefix: str) -> np.ndarray:
+def _invariant_subspace(operator: _Inverted, wanted: int, prefix: str, restarts: int) -> np.ndarray:
     from slepc4py import SLEPc
 
     layout, shell = operator.layout, _Shell(operator)
@@ -76,13 +80,11 @@ def _invariant_subspace(operator: _Inverted, wanted: int, prefix: str) -> np.nda
         solver.setOperators(matrix)
         solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
         solver.setDimensions(copies * wanted, min(copies * max(3 * wanted, 40), sizes[1] - 1))
-        solver.setTolerances(1e-12, 100)
+        solver.setTolerances(1e-12, restarts)
         solver.setFromOptions()
         solver.solve()
         vectors = solver.getInvariantSubspace() if solver.getConverged() else []
-        if not vectors:
-            raise SolverError("SLEPc found no pole; try another --near, or a larger -eps_ncv or -eps_max_it")
-        return np.column_stack([shell.unpack(vector) for vector in vectors])
+        return np.column_stack([np.zeros((layout.local_size, 0)), *map(shell.unpack, vectors)])
     except PETSc.Error as error:
         raise SolverError(f"SLEPc failed: {petsc_message(error)}") from None
     finally:
@@ -90,9 +92,13 @@ def _invariant_subspace(operator: _Inverted, wanted: int, prefix: str) -> np.nda
             held.destroy()
 
 
-def _eigenpairs(system: FullSystem, solver: ShiftedSolver, wanted: int, prefix: str) -> tuple[np.ndarray, np.ndarray]:
+def _eigenpairs(
+    system: FullSystem, solver: ShiftedSolver, wanted: int, prefix: str, restarts: int
+) -> tuple[np.ndarray, np.ndarray]:
     operator, comm = _Inverted(system, solver), system.comm
-    subspace, size = _invariant_subspace(operator, wanted, prefix), 0.0
+    subspace, size = _invariant_subspace(operator, wanted, prefix, restarts), 0.0
+    if not subspace.shape[1]:
+        raise NoPoleFound("SLEPc found no pole; try another --near, or a larger -eps_ncv or -eps_max_it")
     # Multiplying by M until the rank settles removes infinite eigenvalues of any index.
     for _ in range(2 * system.order + 2):
         basis = TallBasis(operator.layout, is_real=operator.is_real and np.isrealobj(subspace))
@@ -120,7 +126,9 @@ def _backward_errors(system: FullSystem, s: np.ndarray, x: np.ndarray) -> np.nda
     return column_norms(system.comm, residuals) / np.maximum(sizes * column_norms(system.comm, x), 1e-300)
 
 
-def nearest_eigenpairs(system: FullSystem, target: complex, count: int, prefix: str) -> tuple[np.ndarray, np.ndarray]:
+def nearest_eigenpairs(
+    system: FullSystem, target: complex, count: int, prefix: str, restarts: int = 100
+) -> tuple[np.ndarray, np.ndarray]:
     """At least the `count` poles nearest the target, if there are as many, and their backward errors."""
     # Off the axis, so that the shift is no pole of an undamped or a free structure.
     shift = target + 1e-3 * abs(target) if target else 1e-4 * system.typical_rate()
@@ -133,7 +141,7 @@ def nearest_eigenpairs(system: FullSystem, target: complex, count: int, prefix: 
                     raise
                 shift += 30 * shift.real
                 continue
-            s, errors = _eigenpairs(system, solver, 2 * count + 4, prefix)
+            s, errors = _eigenpairs(system, solver, 2 * count + 4, prefix, restarts)
             nearest = np.sort(np.abs(s - target))[: 2 * count]
             # A real shift is best between the first poles and the last; the first guess may be far from that.
             if target or not len(s) or not attempts_left or 3 < nearest[-1] / abs(shift) < 300:

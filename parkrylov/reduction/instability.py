@@ -1,0 +1,56 @@
+"""The warning that a reduced model is unstable, and whether the full one is too."""
+
+import numpy as np
+
+from parkrylov.analysis.eigensolver import NoPoleFound, nearest_eigenpairs
+from parkrylov.analysis.properties import unstable_poles
+from parkrylov.errors import SolverError, warn
+from parkrylov.parallel.collectives import on_root, tell
+from parkrylov.phrases import counted
+from parkrylov.systems.dense import DenseModel
+from parkrylov.systems.frequencies import hertz_text
+from parkrylov.systems.full import FullSystem
+
+# A pole of the full model at the very shift is found at once, so a long search would show nothing more.
+_RESTARTS = 3
+_LEAST_GROWTH = 1e-9  # of a pole's size
+
+
+def warn_of_instability(system: FullSystem, model: DenseModel, prefix: str | None) -> None:
+    """Unless `prefix` is None, the full model is searched near one such pole, for a factorisation. Collective."""
+    poles = on_root(system.comm, lambda: unstable_poles(model))
+    if not len(poles):
+        return
+    if model.method != "galerkin":
+        warn(f"this {model.method} model is unstable; if the full one is stable, try the galerkin method")
+        return
+    # The slowest has converged best, unless it lies below the band.
+    pole = min(poles, key=lambda pole: (abs(pole) < 2 * np.pi * (model.band or (0,))[0], abs(pole)))
+    growing = counted(len(poles), "pole grows", "poles grow")
+    warn(f"the reduced model is unstable: {growing}, as one {_place(pole)}. {_verdict(system, pole, prefix)}")
+
+
+def _verdict(system: FullSystem, pole: complex, prefix: str | None) -> str:
+    unknown = "Whether the full model is unstable too was not checked"
+    if prefix is None:
+        return f"{unknown}, as that needs the direct solver"
+    if not system.description.has_response:
+        return f"{unknown}, as its ports float"
+    tell(system.comm, "the reduced model is unstable, so the full one's poles are sought")
+    try:
+        found = nearest_eigenpairs(system, pole, 2, prefix, restarts=_RESTARTS)[0]
+    except NoPoleFound:
+        found = np.zeros(0)
+    except SolverError as error:
+        return f"{unknown}: {error}"
+    growing = found[(found.real > _LEAST_GROWTH * np.abs(found)) & (np.abs(found - pole) < abs(pole) / 2)]
+    if len(growing):
+        return f"The full model is unstable too, with a pole {_place(growing[np.abs(growing - pole).argmin()])}"
+    return (
+        "The full model has no such pole, so the reduction made it. The frequency response is not harmed; for a time "
+        "response try another tolerance or band, or name the fields of a coupled model"
+    )
+
+
+def _place(pole: complex) -> str:
+    return f"at {hertz_text(abs(pole.imag) / (2 * np.pi))} with a real part of {pole.real:.3g}/s"
