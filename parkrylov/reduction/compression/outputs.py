@@ -1,0 +1,31 @@
+"""Outputs that a projected model's own states give poorly, such as the reactions of supports.
+
+With T the dual states at one real point, L V x + T^H (B - P(s) V x) has the error of a mass force, where L V x has that
+of an elastic one. Structural dynamics knows this as the summation of forces. A Galerkin residual is orthogonal to V, so
+T may lose a part along V, which is chosen to remove the highest power of s.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parkrylov.systems.dense import DenseModel
+from parkrylov.systems.response import DenseSolver
+from parkrylov.systems.terms import Power, Terms
+
+
+def can_correct_outputs(model: DenseModel) -> bool:
+    return model.is_real and model.P.is_polynomial and not model.is_integro and model.initial_state is None
+
+
+def with_corrected_outputs(model: DenseModel, V: np.ndarray) -> DenseModel:
+    """The model on a real basis V."""
+    rate, projected = model.typical_rate(), model.projected(V)
+    solver = DenseSolver(model.P, rate)
+    if not solver.factor(rate):
+        return projected
+    TH = solver.solve(model.L.at(rate).T, adjoint=True).real.T
+    highest = Power(model.order)
+    TH = TH - np.linalg.lstsq(projected.P[highest].T, (TH @ model.P[highest] @ V).T, rcond=None)[0].T @ V.T
+    L = Terms({f: projected.L.get(f, 0) - TH @ matrix @ V for f, matrix in model.P.items() if f != highest})
+    return replace(projected, L=L, D=model.D + TH @ model.B.constant())
