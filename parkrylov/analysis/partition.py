@@ -1,0 +1,73 @@
+"""The parts of H that are each measured by themselves: all of it, groups of its inputs, or its entries."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_NORM_BLOCK, _NORM_STEPS = 6, 10
+
+
+@dataclass(frozen=True)
+class Partition:
+    """The first row and the first column of each group. The parts are counted row by row."""
+
+    rows: tuple[int, ...] = (0,)
+    columns: tuple[int, ...] = (0,)
+    is_by_entry: bool = False
+
+    @classmethod
+    def by_entry(cls, outputs: int, inputs: int) -> "Partition":
+        return cls(tuple(range(outputs)), tuple(range(inputs)), is_by_entry=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.rows) * len(self.columns)
+
+    def norms(self, H: np.ndarray) -> np.ndarray:
+        """Spectral norms, shaped (frequency, part); infinite where H is not finite."""
+        is_finite = np.isfinite(H).all(axis=(1, 2))
+        norms, known = np.full((len(H), len(self)), np.inf), H if is_finite.all() else H[is_finite]
+        if self.is_by_entry:
+            norms[is_finite] = np.abs(known).reshape(len(known), len(self))
+        elif is_finite.any():
+            parts = (part for rows in np.split(known, self.rows[1:], 1) for part in np.split(rows, self.columns[1:], 2))
+            norms[is_finite] = np.transpose([_spectral_norms(part) for part in parts])
+        return norms
+
+    def largest_entries(self, H: np.ndarray) -> np.ndarray:
+        """Shaped as `norms`."""
+        by_rows = np.maximum.reduceat(np.abs(H), self.rows, axis=1)
+        return np.maximum.reduceat(by_rows, self.columns, axis=2).reshape(len(H), len(self))
+
+    def output_lengths(self, duals: np.ndarray) -> np.ndarray:
+        """Those of each group's states, which are shaped (..., state, port)."""
+        return _lengths(duals, self.rows)
+
+    def input_lengths(self, primals: np.ndarray) -> np.ndarray:
+        return _lengths(primals, self.columns)
+
+    def products(self, duals: np.ndarray, primals: np.ndarray) -> np.ndarray:
+        """For each part, the length of its outputs' states times that of its inputs'."""
+        products = self.output_lengths(duals)[..., :, None] * self.input_lengths(primals)[..., None, :]
+        return products.reshape(*products.shape[:-2], len(self))
+
+
+WHOLE = Partition()
+
+
+def _lengths(states: np.ndarray, starts: tuple[int, ...]) -> np.ndarray:
+    return np.hypot.reduceat(np.linalg.norm(states, axis=-2), starts, axis=-1)
+
+
+def _spectral_norms(H: np.ndarray) -> np.ndarray:
+    """Of large matrices, on a block Krylov subspace from a random start, which is low by less than 1%."""
+    if min(H.shape[1:]) <= _NORM_BLOCK * _NORM_STEPS:
+        return np.linalg.norm(H, 2, axis=(1, 2))
+    blocks = [np.random.default_rng(0).standard_normal((H.shape[2], _NORM_BLOCK))]
+    for _ in range(_NORM_STEPS):
+        images = np.linalg.qr(H @ blocks[-1])[0]
+        blocks.append(np.linalg.qr((images.conj().transpose(0, 2, 1) @ H).conj().transpose(0, 2, 1))[0])
+    return np.linalg.norm(H @ np.linalg.qr(np.concatenate(blocks[1:], axis=2))[0], 2, axis=(1, 2))
