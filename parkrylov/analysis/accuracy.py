@@ -2,16 +2,19 @@
 
     |H(f) - Hr(f)| <= tol * max(|H(f)|, FLOOR * median over the band of |H|)      in spectral norms
 
+If each entry is to keep the tolerance, that holds for each by itself, with its own median.
 For a network, also |S(f) - Sr(f)| <= tol * max(|S(f)|, 1), where the maximum is 1 unless the network is active.
 A pole with a damping ratio under SHARPEST is approached no closer than that part of its frequency.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
 
+from parkrylov.analysis.dips import zeros_of_entries
+from parkrylov.analysis.partition import WHOLE, Partition
 from parkrylov.analysis.spectrum import rough_poles, rough_zeros
 from parkrylov.parallel.collectives import shared_long_tasks
 from parkrylov.systems.dense import DenseModel
@@ -23,11 +26,10 @@ FLOOR = 1e-3
 SHARPEST = 1e-4
 # A pole or zero with a damping ratio under this makes a peak or dip that an even grid can miss.
 _NARROW = 0.1
-# A dip between two samples is worth a sample of its own if it lies below this share of both.
-_CLEARLY_LOWER = 0.9
 _EVEN_POINTS, _POINTS_PER_DECADE = 33, 6
 _POINTS_OF_A_PLOT = 401
-_NORM_BLOCK, _NORM_STEPS = 6, 10
+# An entry is zero but for rounding only if it is also this far below another of its row or column.
+_NEGLIGIBLE_ENTRY = 1e-6
 # An H with this many entries has no zeros worth seeking, as they would all have to vanish together.
 _TOO_MANY_ENTRIES_TO_VANISH = 64
 _UNDAMPED = 1e-11  # a damping ratio that a computed pole may have from rounding alone
@@ -43,71 +45,66 @@ def even_grid(band: Band, linear: int, per_decade: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class ErrorNorm:
-    """Measures errors against H. Each group of inputs is measured by itself, and the worst one counts."""
+    """Measures errors against H. Each part of it is measured by itself, and the worst one counts."""
 
-    groups: Sequence[slice]
+    partition: Partition
     floors: np.ndarray
+    exempt: tuple[int, ...] = ()  # the parts that are measured against the largest one instead
 
     @classmethod
-    def of(cls, frequencies: np.ndarray, H: np.ndarray, groups: Sequence[slice] = (slice(None),)) -> "ErrorNorm":
-        return cls.of_norms(frequencies, group_norms(H, groups), groups)
+    def of(cls, frequencies: np.ndarray, H: np.ndarray, partition: Partition = WHOLE) -> "ErrorNorm":
+        return cls.of_norms(frequencies, partition.norms(H), partition)
 
     @classmethod
-    def of_norms(cls, frequencies: np.ndarray, norms: np.ndarray, groups: Sequence[slice]) -> "ErrorNorm":
+    def of_norms(cls, frequencies: np.ndarray, norms: np.ndarray, partition: Partition) -> "ErrorNorm":
         """The median is taken over f and over log f, and the smaller is used."""
         known = np.isfinite(norms).all(axis=1) & (frequencies > 0)
         if known.sum() < 2:
-            return cls(groups, np.zeros(len(groups)))
+            return cls(partition, np.zeros(len(partition)))
         axes = frequencies[known], np.log(frequencies[known])
-        medians = [[_weighted_median(column, np.gradient(axis)) for column in norms[known].T] for axis in axes]
-        return cls(groups, FLOOR * np.min(medians, axis=0))
-
-    def norms(self, H: np.ndarray) -> np.ndarray:
-        return group_norms(H, self.groups)
-
-    def least_scale(self, H: np.ndarray) -> np.ndarray:
-        """At each frequency, a cheap lower bound on what any group's error is measured against."""
-        largest = np.abs(H).max(axis=1)
-        return np.maximum(np.transpose([largest[:, group].max(axis=1) for group in self.groups]), self.floors).min(
-            axis=1
+        return cls(
+            partition, FLOOR * np.minimum(*(_weighted_medians(norms[known], np.gradient(axis)) for axis in axes))
         )
 
-    def relative(self, sizes: np.ndarray, norms: np.ndarray) -> np.ndarray:
-        """The error at each frequency, from the norms of the difference and of H."""
+    def exempting(self, parts: Sequence[int]) -> "ErrorNorm":
+        floors = self.floors.copy()
+        floors[list(parts)] = self.floors.max() / FLOOR
+        return replace(self, floors=floors, exempt=tuple(parts))
+
+    def exempting_zeros(self, norms: np.ndarray, rounding: np.ndarray) -> "ErrorNorm":
+        """Entries are exempt if at every frequency they are within what rounding can make of zero."""
+        if not self.partition.is_by_entry:
+            return self
+        floors = self.floors.reshape(self.partition.shape)
+        beside = np.maximum(floors.max(axis=0), floors.max(axis=1, keepdims=True))
+        is_zero = (norms <= rounding).all(axis=0) & (floors <= _NEGLIGIBLE_ENTRY * beside).ravel()
+        return self.exempting(np.flatnonzero(is_zero).tolist())
+
+    def norms(self, H: np.ndarray) -> np.ndarray:
+        return self.partition.norms(H)
+
+    def least_scale(self, H: np.ndarray) -> np.ndarray:
+        """At each frequency, a cheap lower bound on what any part's error is measured against."""
+        return np.maximum(self.partition.largest_entries(H), self.floors).min(axis=1)
+
+    def relative_parts(self, sizes: np.ndarray, norms: np.ndarray) -> np.ndarray:
+        """The error of each part at each frequency, from the norms of the difference and of H."""
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = np.where(sizes == 0, 0, sizes / np.maximum(norms, self.floors))
-        return np.where(np.isnan(ratios), np.inf, ratios).max(axis=1)
+        return np.where(np.isnan(ratios), np.inf, ratios)
+
+    def relative(self, sizes: np.ndarray, norms: np.ndarray) -> np.ndarray:
+        return self.relative_parts(sizes, norms).max(axis=1)
 
     def errors(self, H: np.ndarray, approximation: np.ndarray) -> np.ndarray:
         return self.relative(self.norms(H - approximation), self.norms(H))
 
 
-def group_norms(H: np.ndarray, groups: Sequence[slice]) -> np.ndarray:
-    """Spectral norms, shaped (frequency, group); infinite where H is not finite."""
-    is_finite = np.isfinite(H).all(axis=(1, 2))
-    norms = np.full((len(H), len(groups)), np.inf)
-    if is_finite.any():
-        for k, group in enumerate(groups):
-            norms[is_finite, k] = _spectral_norms((H if is_finite.all() else H[is_finite])[:, :, group])
-    return norms
-
-
-def _spectral_norms(H: np.ndarray) -> np.ndarray:
-    """Of large matrices, on a block Krylov subspace from a random start, which is low by less than 1%."""
-    if min(H.shape[1:]) <= _NORM_BLOCK * _NORM_STEPS:
-        return np.linalg.norm(H, 2, axis=(1, 2))
-    blocks = [np.random.default_rng(0).standard_normal((H.shape[2], _NORM_BLOCK))]
-    for _ in range(_NORM_STEPS):
-        images = np.linalg.qr(H @ blocks[-1])[0]
-        blocks.append(np.linalg.qr((images.conj().transpose(0, 2, 1) @ H).conj().transpose(0, 2, 1))[0])
-    return np.linalg.norm(H @ np.linalg.qr(np.concatenate(blocks[1:], axis=2))[0], 2, axis=(1, 2))
-
-
 @dataclass(frozen=True)
 class Quantity:
-    """What must keep the tolerance: H, or with a `z0` a network's S at that reference."""
+    """What must keep the tolerance: the parts of H, or with a `z0` a network's S at that reference."""
 
-    groups: Sequence[slice] = (slice(None),)
+    partition: Partition = WHOLE
     z0: float | None = None
 
     def of(self, model: DenseModel) -> DenseModel:
@@ -115,22 +112,24 @@ class Quantity:
         return model if self.z0 is None else model.scattering_model(self.z0)
 
     def norm(self, frequencies: np.ndarray, values: np.ndarray) -> ErrorNorm:
-        return self.norm_from(frequencies, group_norms(values, self.groups))
+        return self.norm_from(frequencies, self.partition.norms(values))
 
     def norm_from(self, frequencies: np.ndarray, norms: np.ndarray) -> ErrorNorm:
         if self.z0 is None:
-            return ErrorNorm.of_norms(frequencies, norms, self.groups)
-        return ErrorNorm(self.groups, np.ones(1))
+            return ErrorNorm.of_norms(frequencies, norms, self.partition)
+        return ErrorNorm(self.partition, np.ones(1))
 
 
-def promised_quantities(description: Description, groups: Sequence[slice] = (slice(None),)) -> list[Quantity]:
-    quantities = [Quantity(groups)] if description.has_response else []
+def promised_quantities(description: Description, partition: Partition = WHOLE) -> list[Quantity]:
+    quantities = [Quantity(partition)] if description.has_response else []
     return quantities if description.z0 is None else [*quantities, Quantity(z0=description.z0)]
 
 
-def _weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
-    order = np.argsort(values)
-    return values[order][np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]
+def _weighted_medians(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of each column."""
+    order, columns = np.argsort(values, axis=0), np.arange(values.shape[1])
+    halfway = (np.cumsum(weights[order], axis=0) < weights.sum() / 2).sum(axis=0)
+    return values[order[halfway, columns], columns]
 
 
 def local_maxima(values: np.ndarray) -> np.ndarray:
@@ -138,18 +137,6 @@ def local_maxima(values: np.ndarray) -> np.ndarray:
     padded = np.r_[-np.inf, values, -np.inf]
     places = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]) & (values > 0))
     return places[np.argsort(-values[places], kind="stable")]
-
-
-def dips_between(frequencies: np.ndarray, H: np.ndarray) -> np.ndarray:
-    """Where the straight line from one H to the next passes clearly closer to zero than its ends."""
-    first, step = H[:-1].reshape(len(H) - 1, -1), np.diff(H, axis=0).reshape(len(H) - 1, -1)
-    with np.errstate(all="ignore"):
-        parts = np.clip(-(first.conj() * step).real.sum(axis=1) / np.linalg.norm(step, axis=1) ** 2, 0, 1)
-        sizes = np.linalg.norm(H, axis=(1, 2))
-        is_dip = np.linalg.norm(first + parts[:, None] * step, axis=1) < _CLEARLY_LOWER * np.minimum(
-            sizes[:-1], sizes[1:]
-        )
-    return (frequencies[:-1] + parts * np.diff(frequencies))[is_dip]
 
 
 @dataclass(frozen=True)
@@ -183,6 +170,13 @@ class PolesAndZeros:
     def joined(cls, parts: Sequence["PolesAndZeros"]) -> "PolesAndZeros":
         poles, zeros = np.concatenate([part.poles for part in parts]), np.concatenate([part.zeros for part in parts])
         return cls(parts[0].band, poles, zeros)
+
+    def with_zeros_of_entries(self, model: DenseModel, comm: MPI.Comm) -> "PolesAndZeros":
+        """In place of those of H. Collective."""
+        grid = self.fine_grid()
+        respond = model.responder(grid)
+        zeros = zeros_of_entries(grid, lambda at: model.D + respond(model.points(at), comm), len(grid))
+        return replace(self, zeros=1j * zeros)
 
     def _inside(self, frequencies: np.ndarray) -> np.ndarray:
         return frequencies[(frequencies >= self.band[0]) & (frequencies <= self.band[1])]

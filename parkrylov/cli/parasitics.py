@@ -25,6 +25,7 @@ _FOR_ONE_MODEL = (
     "form",
     "max_size",
     "verify",
+    "each_entry",
     "shift",
     "initial_state",
     "save_basis",

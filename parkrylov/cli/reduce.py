@@ -19,6 +19,7 @@ from parkrylov.errors import InputError, ToleranceError
 if TYPE_CHECKING:
     from parkrylov.cli.job import Job
 
+_WORTH_NAMING = 10  # an entry whose own error is this many times the tolerance
 _signals: list[int] = []
 
 
@@ -33,6 +34,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="T",
         help="the largest relative error in the band; 1e-6 by default",
     )
+    add("--each-entry", action="store_true", help="every entry of H keeps the tolerance by itself, however small")
     add("--max-size", type=values.whole(1), metavar="N", help="the most states that the model may have")
     add(
         "--verify",
@@ -103,7 +105,7 @@ def run(arguments: Namespace, job: "Job") -> None:
 
     options = {
         name: getattr(arguments, name)
-        for name in ("band", "tol", "max_size", "verify", "size", "method", "solver", "z0", "expansion")
+        for name in ("band", "tol", "max_size", "verify", "size", "method", "solver", "z0", "expansion", "each_entry")
     }
     check_options(shifts=arguments.shift, **options)
     if arguments.out.suffix.lower() in (*NETLIST_SUFFIXES, ".dspf", ".spf"):
@@ -155,11 +157,18 @@ def run(arguments: Namespace, job: "Job") -> None:
 
 def _summary(model: Any, report: dict[str, Any]) -> str:
     from parkrylov.cli.info import describe_reduced
+    from parkrylov.systems.frequencies import hertz_text
 
     lines = [describe_reduced(model)]
+    if (worst := report.get("worst_entry")) and worst["error"] >= _WORTH_NAMING * model.tolerance:
+        lines.append(
+            f"worst entry: {model.entry_name(worst['output'], worst['input'])} is off by about {worst['error']:.1e} "
+            f"of itself at {hertz_text(worst['frequency'])}; --each-entry holds every entry to the tolerance"
+        )
     if checked := report.get("verification"):
         lines.append(error_table([(row["frequency"], row["error"], row["estimated"]) for row in checked]))
     work = f"{report['factorizations']} factorisation(s), {report['basis_size']} basis vectors"
+    work += f" in {report['fields']} fields" if report["fields"] > 1 else ""
     seconds, gigabytes = report["seconds"]["total"], sum(report["peak_memory_bytes"]) / 1e9
     cost = f"{seconds:.1f} s and {gigabytes:.2f} GB on {report['ranks']} rank(s)"
     return "\n".join([*lines, f"work: {work}, {cost}"])

@@ -10,18 +10,22 @@ Then the model is compressed, with the part of the tolerance that the basis has 
 
 import time
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from parkrylov.analysis.accuracy import local_maxima, promised_quantities
+from parkrylov.analysis.partition import Partition
 from parkrylov.errors import SolverError, warn
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import on_root, tell
 from parkrylov.reduction.compression.search import Compressor
 from parkrylov.reduction.control import Control, Decision
+from parkrylov.reduction.entries import cause_of_rounding, worst_entry
 from parkrylov.reduction.expansion.choice import choose_expansion
 from parkrylov.reduction.monitor import Assessment, ErrorMonitor
 from parkrylov.reduction.projection import Reduction
+from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import Band, hertz_text
 
 # The basis and compression together may use this share of the tolerance. The rest allows for the error between
@@ -29,6 +33,8 @@ from parkrylov.systems.frequencies import Band, hertz_text
 _SHARE_IN_ALL = 0.8
 # Where the tolerance is lost anyway, compression may add this share of the error.
 _SHARE_OF_A_MISS = 0.25
+# Measuring what compression adds shows the rounding errors again, up to this share of what is allowed for them.
+_SHARED_NOISE = 0.5
 _DOUBTFUL_FREQUENCIES = 50  # kept with the model, for verification
 _HUGE = 1e300  # stands for an infinite error, which JSON cannot hold
 
@@ -37,11 +43,11 @@ class AdaptiveReduction:
     """Every method is collective. After `run`, `shortfall` says why the tolerance was missed, if it was."""
 
     def __init__(
-        self, space: KrylovSpace, band: Band, tol: float, max_size: int | None, groups: list[slice], expansion: str
+        self, space: KrylovSpace, band: Band, tol: float, max_size: int | None, partition: Partition, expansion: str
     ) -> None:
         self._space, self._comm = space, space.system.comm
         self._band, self._tol, self._max_size = band, tol, max_size
-        self._quantities, self._choice = promised_quantities(space.system.description, groups), expansion
+        self._quantities, self._choice = promised_quantities(space.system.description, partition), expansion
         self.history: list[tuple[int, float]] = []  # the basis's size, and its largest estimated error
         self.shortfall = ""
         self._most_digits_left = 0.0
@@ -68,6 +74,13 @@ class AdaptiveReduction:
         self._expansion.open(2j * np.pi * frequency)
         self._expansion.grow(self._expansion.fewest_steps, np.array([frequency]))
         return self._compress(self._converge())
+
+    def worst_entry(self, model: DenseModel, inputs: int) -> dict[str, Any] | None:
+        """That of the last model, unless the tolerance was on each, or there is only one."""
+        quantity = self._estimate.quantity
+        if quantity.partition.is_by_entry or quantity.z0 is not None or len(model.D) * inputs == 1:
+            return None
+        return worst_entry(self._estimate, model, inputs, self._monitor.scale_rate, self._comm)
 
     def _converge(self) -> Assessment:
         """The last assessment, which is of the whole band."""
@@ -102,7 +115,7 @@ class AdaptiveReduction:
         assert assessment.spectrum is not None
         # Where the basis has not converged, the tolerance is not claimed, however small the estimate.
         errors = np.where(assessment.excess > 0, np.maximum(assessment.errors, tol), assessment.errors)
-        errors = np.minimum(errors + assessment.noise, _HUGE)
+        errors, noise = np.minimum(errors, _HUGE), np.minimum(assessment.noise, _HUGE)
         known = np.isfinite(assessment.noise)
         if not known.any():
             raise SolverError(
@@ -114,15 +127,32 @@ class AdaptiveReduction:
             initial_state = np.linalg.solve(to_w, initial_state.T).T
         model = replace(model, band=self._monitor.band, initial_state=initial_state)
         estimates = [estimate.select(known) for estimate in assessment.estimates]
-        budget = _compression_budget(errors[known], tol)
-        compressor = Compressor(model, estimates, assessment.spectrum, budget, strategy.is_real, grading, self._comm)
-        result = compressor.smallest(self._max_size or model.size, strategy.has_own_duals)
+        self._estimate, norm = estimates[0], estimates[0].norm
+        exempt = tuple(divmod(part, model.D.shape[1]) for part in norm.exempt)
+        budget, fields = _compression_budget(errors[known], noise[known], tol), space.W.column_fields[: model.size]
+        compressor = Compressor(
+            model,
+            estimates,
+            assessment.spectrum,
+            budget,
+            strategy.is_real,
+            grading,
+            fields,
+            self._comm,
+            precise=self._expansion.projection.precise,
+        )
+        result = compressor.smallest(self._max_size or model.size, strategy)
 
         frequencies = np.union1d(result.frequencies, assessment.frequencies)
-        total = np.interp(frequencies, assessment.frequencies, errors)
-        total += np.interp(frequencies, result.frequencies, np.minimum(result.errors, _HUGE))
+        compression = np.interp(frequencies, result.frequencies, np.minimum(result.errors, _HUGE))
+        basis, rounding = (np.interp(frequencies, assessment.frequencies, own) for own in (errors, noise))
+        total = basis + rounding + np.maximum(compression - _SHARED_NOISE * rounding, 0)
         worst = local_maxima(total + 1 / _HUGE)[:_DOUBTFUL_FREQUENCIES]
-        self._explain(frequencies[worst[0]], total[worst[0]], has_converged=errors.max() < tol)
+        self._explain(
+            frequencies[worst[0]],
+            total[worst[0]],
+            is_too_large=(errors + noise).max() < tol and result.model.size == self._max_size,
+        )
         low, high = self._monitor.promised_band
         model = replace(
             result.model,
@@ -133,22 +163,31 @@ class AdaptiveReduction:
             converged=not self.shortfall,
             doubtful=tuple(zip(frequencies[worst].tolist(), total[worst].tolist(), strict=True)),
             at_dc=self._expansion.at_dc if grading and grading.anchors <= result.model.size else None,
+            exempt_entries=exempt if norm.partition.is_by_entry else None,
         )
         return Reduction(on_root(self._comm, lambda: model), to_w @ result.basis if grading else result.basis)
 
-    def _explain(self, frequency: float, error: float, *, has_converged: bool) -> None:
-        cause = self.shortfall or "rounding errors are that large there, as the matrices are ill-conditioned"
-        if has_converged:
-            cause = f"it needs more than the {self._max_size} states that are allowed"
-        miss = f"the error is about {error:.1e} at {hertz_text(frequency)}, above {self._tol:g}: {cause}"
-        self.shortfall = "" if error < self._tol else miss
+    def _explain(self, frequency: float, error: float, *, is_too_large: bool) -> None:
+        miss = f"the error is about {error:.1e} at {hertz_text(frequency)}, above {self._tol:g}"
+        if error < self._tol:
+            self.shortfall = ""
+        elif is_too_large:
+            self.shortfall = f"{miss}: it needs more than the {self._max_size} states that are allowed"
+        else:
+            cause = self.shortfall or on_root(
+                self._comm, lambda: cause_of_rounding(self._estimate, frequency, error / self._tol)
+            )
+            self.shortfall = f"{miss}: {cause}"
         if self._monitor.promised_band != self._band:
             is_integro = self._space.system.is_integro and self._expansion.at_dc is None
             cause = "an integro-DAE has no matrix at" if is_integro else "the model has a pole at or near"
             warn(f"{cause} 0 Hz, so the tolerance holds from {hertz_text(self._monitor.band[0])}")
 
 
-def _compression_budget(errors: np.ndarray, tol: float) -> np.ndarray:
-    """What the basis has left over, and at least half of what it has left of the whole tolerance."""
-    leftover = np.maximum(_SHARE_IN_ALL * tol - errors, (tol - errors) / 2)
-    return np.where(errors < tol, leftover, _SHARE_OF_A_MISS * np.minimum(errors, 1))
+def _compression_budget(errors: np.ndarray, noise: np.ndarray, tol: float) -> np.ndarray:
+    """What brings the total to its share of the tolerance, and at least halfway from where it is to all of it."""
+    spent = errors + noise
+    leftover = np.maximum(_SHARE_IN_ALL * tol, (tol + spent) / 2) - spent + _SHARED_NOISE * noise
+    return np.where(
+        spent < tol, leftover, _SHARE_OF_A_MISS * np.minimum(spent, 1) + _SHARED_NOISE * np.minimum(noise, 1)
+    )

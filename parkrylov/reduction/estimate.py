@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from parkrylov.analysis.accuracy import SHARPEST, ErrorNorm, Quantity, group_norms
+from parkrylov.analysis.accuracy import SHARPEST, ErrorNorm, Quantity
 from parkrylov.parallel.collectives import shared_map
 from parkrylov.parallel.ledger import count, phase
 from parkrylov.systems.dense import DenseModel
@@ -46,7 +46,7 @@ class ErrorEstimate:
     modes: Modes | None  # that model's, if they are known and have proved accurate
     norm: ErrorNorm
     frequencies: np.ndarray
-    norms: np.ndarray  # of the quantity, shaped (frequency, group)
+    norms: np.ndarray  # of the quantity, shaped (frequency, part)
     difference: np.ndarray
     drift: np.ndarray  # the relative changes of the primal and dual states, shaped (frequency, 2)
     sharpening: np.ndarray  # how much higher than the difference a hidden peak could stand
@@ -63,7 +63,7 @@ class ErrorEstimate:
 
 
 class _Sample(NamedTuple):
-    """A model at one point s, with a value for each group of inputs. A singular matrix makes them infinite."""
+    """A model at one point s, with a value for each part of H. A singular matrix makes them infinite."""
 
     norms: np.ndarray  # of H
     difference: np.ndarray  # of H from the smaller model's
@@ -72,28 +72,51 @@ class _Sample(NamedTuple):
     distance: Any  # to the nearest pole, over |s|
 
 
+class _Change(NamedTuple):
+    """From the smaller model's primal or dual states to the larger one's, with a column for each port."""
+
+    states: np.ndarray
+    changes: np.ndarray
+    new_states: np.ndarray  # the rows that the smaller model lacks
+    residuals: np.ndarray  # the smaller model's, in those rows
+
+
 class _Sampler:
     """Compares a model with the one on its leading `smaller_size` states, at one point s."""
 
     def __init__(self, model: DenseModel, smaller_size: int, quantity: Quantity, scale_rate: float | None) -> None:
-        self._model, self._new, self._groups = model, slice(smaller_size, None), quantity.groups
+        self._model, self._new, self._partition = model, slice(smaller_size, None), quantity.partition
         self._scale_rate = scale_rate
         self._sizes = model.P.map(lambda matrix: np.abs(matrix).sum(axis=1).max())
 
     def _norms(self, H: np.ndarray) -> np.ndarray:
-        return group_norms(H[None], self._groups)[0]
+        return self._partition.norms(H[None])[0]
 
     def _unknown(self, H: np.ndarray | None = None) -> _Sample:
-        infinite = np.full(len(self._groups), np.inf)
+        infinite = np.full(len(self._partition), np.inf)
         return _Sample(infinite if H is None else self._norms(H), infinite, infinite, np.full(2, np.inf), 1.0)
 
     def _rounding(self, s: complex, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         if self._scale_rate is None:
             bound = self._model.P.bound(abs(s))
             return self._norms(np.abs(z).T @ bound @ np.abs(y))
-        # The full matrices, scaled, have norm 1 at the scale's rate; projected ones may be far smaller.
-        size = self._sizes.bound(abs(s)) / min(self._sizes.bound(self._scale_rate), 1.0)
-        return size * np.linalg.norm(z) * np.array([np.linalg.norm(y[:, group]) for group in self._groups])
+        return self._size(s) * self._partition.products(z, y)
+
+    def _size(self, s: complex) -> float:
+        """The norm of the full P(s), scaled, which is 1 at the scale's rate. A projected one's may be far smaller."""
+        return self._sizes.bound(abs(s)) / min(self._sizes.bound(self._scale_rate), 1.0)
+
+    def _drift(self, s: complex, primal: _Change, dual: _Change) -> np.ndarray:
+        """That of the least settled group of inputs, and of outputs.
+
+        A change does not count if its work is within what rounding does, as in the null space of a curl.
+        """
+        rounding, drifts = 0.0 if self._scale_rate is None else EPSILON * self._size(s), []
+        for side, lengths in ((primal, self._partition.input_lengths), (dual, self._partition.output_lengths)):
+            changes, states = lengths(side.changes), lengths(side.states)
+            work = lengths(np.sqrt(np.abs(np.sum(side.new_states.conj() * side.residuals, axis=0, keepdims=True)))) ** 2
+            drifts.append(np.where((changes == 0) | (work < rounding * changes * states), 0, changes / states).max())
+        return np.array(drifts)
 
 
 class _FactoringSampler(_Sampler):
@@ -125,7 +148,9 @@ class _FactoringSampler(_Sampler):
         except np.linalg.LinAlgError:
             return self._unknown(H)._replace(rounding=self._rounding(s, y, z))
         dual_change = solver.solve(times(self._new_unit_vectors, dual_residuals), adjoint=True)
-        drift = np.array([_ratio(inverse @ residuals, y), _ratio(dual_change, z)])
+        drift = self._drift(
+            s, _Change(y, inverse @ residuals, y[new], residuals), _Change(z, dual_change, z[new], dual_residuals)
+        )
         distance = 1.0
         if self._guesses_distance:
             # Near a pole p the state changes with s at the relative rate 1 / |s - p|.
@@ -156,12 +181,13 @@ class _ModalSampler(_Sampler):
         H, z_new, z = np.hsplit(outputs, cuts)
         new_rows, sketched_rows = np.vsplit(times(self._rows, weighted), [added])
         (y_new, inverse, dual_changes), (y, changes, _) = np.hsplit(new_rows, cuts), np.hsplit(sketched_rows, cuts)
-        H = self._model.D + H
+        H, z = self._model.D + H, z.T
         try:
             residuals, dual_residuals = np.linalg.solve(inverse, y_new), np.linalg.solve(inverse.T, z_new.T).T
         except np.linalg.LinAlgError:
             return self._unknown(H)._replace(rounding=self._rounding(s, y, z))
-        drift = np.array([_ratio(changes @ residuals, y), _ratio(dual_residuals @ dual_changes, z)])
+        dual = _Change(z, (dual_residuals @ dual_changes).T, z_new.T, dual_residuals.T)
+        drift = self._drift(s, _Change(y, changes @ residuals, y_new, residuals), dual)
         return _Sample(self._norms(H), self._norms(z_new @ residuals), self._rounding(s, y, z), drift, 1.0)
 
 
@@ -195,11 +221,11 @@ def estimate_error(
         distances = np.array(samples.distance)
         if poles is not None:
             distances = np.array([np.abs(1j * frequency - poles).min(initial=np.inf) for frequency in at]) / at
-        norm = norm or quantity.norm_from(at, samples.norms)
+        norm = norm or quantity.norm_from(at, samples.norms).exempting_zeros(samples.norms, EPSILON * samples.rounding)
         judged = {
             "norm": norm,
             "difference": norm.relative(samples.difference, samples.norms),
-            "drift": np.nan_to_num(samples.drift, nan=np.inf),
+            "drift": np.where(np.isnan(samples.drift), np.inf, samples.drift),
             "sharpening": np.clip(np.nan_to_num(distances, nan=1.0), SHARPEST, 1) / SHARPEST,
             "sensitivity": norm.relative(EPSILON * samples.rounding, samples.norms),
         }
@@ -227,7 +253,7 @@ def _points_to_check(estimate: ErrorEstimate) -> np.ndarray:
 def _agree(found: ErrorEstimate, true: ErrorEstimate, target: float) -> bool:
     negligible = target / true.sharpening + true.sensitivity
     return bool(
-        (np.abs(found.norms - true.norms) <= _AGREEMENT * true.norms).all()
+        (true.norm.relative(np.abs(found.norms - true.norms), true.norms) <= _AGREEMENT).all()
         and (np.abs(found.difference - true.difference) <= _AGREEMENT * (true.difference + negligible)).all()
         and (found.drift <= 2 * true.drift + target).all()
     )

@@ -15,7 +15,7 @@ from parkrylov.reduction.circuits.grading import Grading
 from parkrylov.reduction.estimate import ErrorEstimate, estimate_error
 from parkrylov.reduction.expansion.base import Expansion
 from parkrylov.reduction.projection import Combination, Projection, Reduction
-from parkrylov.reduction.residuals.audit import measure_rounding
+from parkrylov.reduction.residuals.audit import Rounding, measure_rounding
 from parkrylov.reduction.resonances import unsettled_resonances
 from parkrylov.systems.circuits.system import CircuitSystem
 from parkrylov.systems.dense import DenseModel
@@ -90,9 +90,8 @@ class ErrorMonitor:
         self.promised_band = band if self._is_circuit else self.band
         self._sentinels = even_grid(self.band, _EVEN_SENTINELS, _SENTINELS_PER_DECADE)
         self._scouts = np.zeros(0)
-        # As multiples of each quantity's sensitivity.
         assumed = 1.0 if self._is_circuit else _ASSUMED_ROUNDING / np.sqrt(self._system.size)
-        self._rounding = [assumed] * len(quantities)
+        self._rounding = [Rounding(assumed)] * len(quantities)
 
     @property
     def grading(self) -> Grading | None:
@@ -101,6 +100,11 @@ class ErrorMonitor:
         low, high = self._asked_band
         band = low or _SLOWEST_POLE * high / _BELOW_A_POLE, high
         return Grading(band, self._quantities[0], self._expansion.anchors.shape[1], self._system.comm)
+
+    @property
+    def scale_rate(self) -> float | None:
+        """As `estimate_error` takes it."""
+        return None if self._is_circuit else abs(self._space.shifts[0])
 
     def watch(self, frequencies: np.ndarray) -> None:
         self._sentinels = np.union1d(self._sentinels, frequencies)
@@ -172,15 +176,16 @@ class ErrorMonitor:
         """At every peak and dip, with rounding measured against the full matrices."""
         comm, reduction = self._system.comm, self._project(smaller_size)
         spectra = self._spectra(reduction.model)
+        if self._quantities[0].partition.is_by_entry:
+            with phase("estimate"):
+                spectra[0] = spectra[0].with_zeros_of_entries(reduction.model, comm)
         spectrum = PolesAndZeros.joined(spectra)
         if self.promised_band[0] < self.band[0]:
             spectrum = self._below_the_slowest_pole(spectrum)
         estimates = self._estimate(reduction.model, smaller_size, spectrum.critical_grid(), spectra, is_final=True)
         is_precise = self._expansion.projection.precise
-        self._rounding = [
-            _ROUNDING_MARGIN * measure_rounding(self._space, reduction, estimate, precise=is_precise)
-            for estimate in estimates
-        ]
+        measured = (measure_rounding(self._space, reduction, estimate, precise=is_precise) for estimate in estimates)
+        self._rounding = [Rounding(_ROUNDING_MARGIN * own.multiple, _ROUNDING_MARGIN * own.limit) for own in measured]
         matters = estimates[0].frequencies >= (self._asked_band[0] or SHARPEST * self.band[1])
         # A circuit's products are precise as they are.
         if not (is_precise or self._is_circuit) and (self._worst_noise(estimates)[matters] > self._target).any():
@@ -206,15 +211,14 @@ class ErrorMonitor:
         *,
         is_final: bool,
     ) -> list[ErrorEstimate]:
-        rate, comm = None if self._is_circuit else abs(self._space.shifts[0]), self._system.comm
         estimates = [
             estimate_error(
                 model,
                 smaller_size,
                 frequencies,
                 quantity,
-                comm,
-                scale_rate=rate,
+                self._system.comm,
+                scale_rate=self.scale_rate,
                 poles=spectra[k].poles if spectra else None,
                 modes=spectra[k].modes if spectra else None,
                 target=self._target if is_final else None,
@@ -235,8 +239,11 @@ class ErrorMonitor:
         return [estimate.select(frequencies >= lowest) for estimate in estimates]
 
     def _noises(self, estimates: list[ErrorEstimate]) -> list[np.ndarray]:
-        pairs = zip(self._rounding, estimates, strict=True)
-        return [max(rounding, _LEAST_ROUNDING) * estimate.sensitivity for rounding, estimate in pairs]
+        noises = []
+        for (multiple, limit), estimate in zip(self._rounding, estimates, strict=True):
+            least = _LEAST_ROUNDING * estimate.sensitivity
+            noises.append(np.maximum(np.minimum(max(multiple, _LEAST_ROUNDING) * estimate.sensitivity, limit), least))
+        return noises
 
     def _worst_noise(self, estimates: list[ErrorEstimate]) -> np.ndarray:
         return np.max(self._noises(estimates), axis=0)
@@ -258,8 +265,8 @@ class ErrorMonitor:
         noise = np.minimum(noise, _LARGEST_EXCUSABLE_NOISE)
         # Far from the shift a response can be steady and yet wrong; then its states are not steady.
         primal_drift, dual_drift = estimate.drift.T
-        drift = primal_drift * dual_drift if self._expansion.strategy.holds_duals else primal_drift
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"):
+            drift = primal_drift * dual_drift if self._expansion.strategy.holds_duals else primal_drift
             ratios = np.maximum(
                 estimate.errors(noise) / np.maximum(target, noise),
                 drift / np.maximum(max(self._tol, _STEADY_DRIFT), noise),

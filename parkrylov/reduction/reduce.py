@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from parkrylov.analysis.properties import is_stable
-from parkrylov.errors import InputError, Interrupted, ToleranceError, warn
+from parkrylov.analysis.partition import Partition
+from parkrylov.errors import InputError, Interrupted, ToleranceError
 from parkrylov.interface.models import ReducedModel, System, unwrap_model, wrap
+from parkrylov.krylov.fields import find_fields
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.krylov.system_recurrences import checked_shift
-from parkrylov.parallel.collectives import agreed, anywhere, on_root, tell
+from parkrylov.parallel.collectives import agreed, anywhere, tell
 from parkrylov.parallel.files import PathLike
 from parkrylov.parallel.ledger import Ledger, recording
 from parkrylov.parallel.memory import peak_bytes
@@ -23,6 +24,7 @@ from parkrylov.reduction.adaptive import AdaptiveReduction
 from parkrylov.reduction.expansion.choice import EXPANSIONS
 from parkrylov.reduction.fixed import METHODS, reduce_at_shifts
 from parkrylov.reduction.initial_forces import with_initial_forces, without_initial_forces
+from parkrylov.reduction.instability import warn_of_instability
 from parkrylov.reduction.projection import Reduction
 from parkrylov.reduction.verify import Verification, verify_with
 from parkrylov.solvers.options import SolverOptions
@@ -61,6 +63,7 @@ def reduce(
     comm: Any = None,
     z0: float | None = None,
     expansion: str = "auto",
+    each_entry: bool = False,
 ) -> ReducedModel:
     """A small model of the same structure. Collective.
 
@@ -90,6 +93,7 @@ def reduce(
         comm: For reducing a reduced model further. A system has its own communicator.
         z0: For a network and a band: also |S - Sr| <= tol at this reference, in ohms. 50 by default for a netlist's.
         expansion: With a band, how the basis grows: by "krylov" sequences, by "residual" blocks, or "auto".
+        each_entry: With a band, every entry of H keeps the tolerance by itself, unless it is zero but for rounding.
 
     Returns:
         The reduced model, the same on every rank.
@@ -109,6 +113,7 @@ def reduce(
         "method": method,
         "z0": z0,
         "expansion": expansion,
+        "each_entry": each_entry,
     }
     check_options(shifts=shifts, solver=solver, **options)  # type: ignore[arg-type]
     if band is not None:
@@ -127,7 +132,7 @@ def reduce(
             raise InputError("the shifts must differ, and number from 1 to the size")
         derivatives = [] if initial_state is None else Linearization(full).initial_state(initial_state)[: full.order]
         z0 = None if band is None else _reference(full, z0, has_initial_state=bool(derivatives))
-        if z0 is None:
+        if z0 is None or each_entry:
             full.description.require_response()
         full = replace(full, description=replace(full.description, z0=z0))
         driven = with_initial_forces(full, derivatives)
@@ -137,7 +142,8 @@ def reduce(
         if isinstance(shifted, CircuitSolver):
             # The Krylov space is the same with the ports terminated, and exists even if they float.
             shifted.terminate(z0)
-        space, store = KrylovSpace(driven, shifted, derivatives), None
+        fields = find_fields(full) if band and not isinstance(full, CircuitSystem) else None
+        space, store = KrylovSpace(driven, shifted, derivatives, fields), None
         if checkpoint is not None:
             task = "a band" if band else f"{method}, size {size}, shifts {points}"
             store = stack.enter_context(Checkpoint(checkpoint, space, task, checkpoint_interval))
@@ -150,17 +156,17 @@ def reduce(
             model = without_initial_forces(model, full)
         else:
             assert tol is not None
-            model, to_w = _reduce_in_band(space, full, band, tol, max_size, verify, expansion, details)
+            adaptive = AdaptiveReduction(space, band, tol, max_size, _partition(full, driven, each_entry), expansion)
+            model, to_w = _reduce_in_band(adaptive, space, full, tol, verify, details)
         if store and np.isfinite(checkpoint_interval):
             store.save()
         details["solver"] = shifted.description if shifted.shift is not None else None
         shifted.close()
         if keep_basis:
             model = replace(model, basis=FieldBasis(full.layout, space.W @ to_w))
-        if method != "galerkin" and not on_root(full.comm, lambda: is_stable(model)):
-            warn(f"this {method} model is unstable; if the full one is stable, try the galerkin method")
         model = replace(model, report=_report(model, space, ledger, options | {"solver": solver}) | details)
         space.release()
+        warn_of_instability(full, model, options_prefix if shifted.factors else None)
         collect_garbage(full.comm)
     if model.converged is False:
         raise ToleranceError(details["shortfall"], wrap(model))
@@ -179,11 +185,14 @@ def check_options(
     solver: str,
     z0: Any,
     expansion: str,
+    each_entry: bool,
 ) -> None:
     if (band is None) == (shifts is None) or (shifts is None) != (size is None):
         raise InputError("give either a band, or shifts and a size")
-    if band is None and (tol is not None or max_size is not None or verify):
-        raise InputError("a tolerance, a largest size and verification go with a band, not with shifts")
+    if band is None and (tol is not None or max_size is not None or verify or each_entry):
+        raise InputError(
+            "a tolerance, a largest size, verification and each entry's accuracy go with a band, not with shifts"
+        )
     if z0 is not None and not (band is not None and isinstance(z0, int | float | np.number) and 0 < z0 < np.inf):
         raise InputError(f"z0 goes with a band, and is one positive number of ohms, unlike {z0!r}")
     if method not in METHODS or (band is not None and method != "galerkin"):
@@ -217,20 +226,17 @@ def _reference(system: FullSystem, z0: float | None, *, has_initial_state: bool)
     return description.z0 or (DEFAULT_Z0 if isinstance(system, CircuitSystem) else None)
 
 
+def _partition(full: FullSystem, driven: FullSystem, each_entry: bool) -> Partition:
+    """The forces of an initial state have units of their own, so each is measured apart from the inputs."""
+    if each_entry:
+        return Partition.by_entry(*driven.D.shape)
+    return Partition(columns=(0, *range(full.D.shape[1], driven.D.shape[1])))
+
+
 def _reduce_in_band(
-    space: KrylovSpace,
-    full: FullSystem,
-    band: Band,
-    tol: float,
-    max_size: int | None,
-    verify: int,
-    expansion: str,
-    details: dict[str, Any],
+    adaptive: AdaptiveReduction, space: KrylovSpace, full: FullSystem, tol: float, verify: int, details: dict[str, Any]
 ) -> Reduction:
     """Adapt, verify `verify` frequencies, and go on where one shows a miss. `details` gains keys of the report."""
-    inputs = full.D.shape[1]
-    groups = [slice(inputs), *(slice(k, k + 1) for k in range(inputs, space.system.D.shape[1]))]
-    adaptive = AdaptiveReduction(space, band, tol, max_size, groups, expansion)
     model, to_w = adaptive.run()
     rounds_left = _MOST_FEEDBACK_ROUNDS
     while verify:
@@ -249,7 +255,10 @@ def _reduce_in_band(
         model, to_w = adaptive.feed_back(frequency)
         rounds_left -= 1
     details |= {"convergence": adaptive.history, "shortfall": adaptive.shortfall or None}
-    return Reduction(without_initial_forces(model, full), to_w)
+    reduced = without_initial_forces(model, full)
+    details["exempt_entries"] = reduced.exempt_entries
+    details["worst_entry"] = adaptive.worst_entry(model, full.D.shape[1])
+    return Reduction(reduced, to_w)
 
 
 def _report_rows(checked: Verification) -> list[dict[str, float | None]]:
@@ -303,6 +312,7 @@ def _report(model: DenseModel, space: KrylovSpace, ledger: Ledger, options: dict
         "counts": comm.bcast(dict(ledger.counts)),
         "shifts": [[shift.real, shift.imag] for shift in space.shifts],
         "expansion": "residual" if space.runs else "krylov",
+        "fields": space.W.field_count,
         "deflations": space.deflations(),
         "ranks": comm.size,
         "seconds": comm.bcast(ledger.timings()),

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parkrylov.analysis.accuracy import PolesAndZeros, even_grid, promised_quantities
+from parkrylov.analysis.partition import WHOLE, Partition
 from parkrylov.errors import InputError
 from parkrylov.interface.models import ReducedModel, System, unwrap, unwrap_model
 from parkrylov.parallel.collectives import on_root, tell
@@ -87,10 +88,13 @@ def verify_with(
 
     def measure() -> np.ndarray:
         grid, errors = even_grid((lowest_positive(band), band[1]), 101, 20), []
-        for quantity in promised_quantities(model.description):
+        partition = WHOLE if model.exempt_entries is None else Partition.by_entry(*model.D.shape)
+        exempt = [row * model.D.shape[1] + column for row, column in model.exempt_entries or ()]
+        for quantity in promised_quantities(model.description, partition):
             reduced = quantity.of(model)
             exact = np.array([truth.H if quantity.z0 is None else truth.S for truth in truths])
-            errors.append(quantity.norm(grid, reduced.response(grid)).errors(exact, reduced.response(frequencies)))
+            norm = quantity.norm(grid, reduced.response(grid)).exempting(exempt if quantity.z0 is None else [])
+            errors.append(norm.errors(exact, reduced.response(frequencies)))
         return np.max(errors, axis=0)
 
     return Verification(frequencies, on_root(system.comm, measure), estimated)

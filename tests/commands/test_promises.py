@@ -167,6 +167,12 @@ def test_format_2_of_reduced_models(name):
     assert ".subckt line\n+ a\n+ b\n" in Path("small.sp").read_text()
 
 
+def test_format_1_with_exempt_entries_and_fields():
+    assert "rounding: out1 from in2, out2 from in1" in run("info", STORED / "entries-1/rom.npz").stdout
+    run("verify", STORED / "entries-1/model", STORED / "entries-1/rom.npz")
+    assert "in 2 fields" in run("reduce", STORED / "entries-1/model", "--band 0.01:0.05 -o rom.npz").stdout
+
+
 def test_a_later_format_is_refused():
     np.savez("later.npz", **dict(np.load(STORED / "1/rom.npz")) | {"format_version": 3})
     with pytest.raises(parkrylov.InputError, match="a later parkrylov"):

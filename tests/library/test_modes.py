@@ -11,7 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import parkrylov
-from parkrylov.analysis.accuracy import Quantity, group_norms
+from parkrylov.analysis.accuracy import Quantity
+from parkrylov.analysis.partition import WHOLE
 from parkrylov.parallel import stopping
 from parkrylov.parallel.collectives import own_long_task
 from parkrylov.reduction.estimate import estimate_error
@@ -72,7 +73,7 @@ def test_a_response_has_the_accuracy_that_is_asked_for(change, order):
 def test_the_norm_of_a_large_matrix_is_nearly_exact():
     rng = np.random.default_rng(0)
     H = np.array([noise(rng, 150, 90, is_complex=True), np.outer(*noise(rng, 2, 150))[:, :90], np.zeros((150, 90))])
-    true, found = np.linalg.norm(H, 2, axis=(1, 2)), group_norms(H, [slice(None)])[:, 0]
+    true, found = np.linalg.norm(H, 2, axis=(1, 2)), WHOLE.norms(H)[:, 0]
     assert found == pytest.approx(true, rel=1e-2)
 
 

@@ -1,16 +1,20 @@
 """The response that a compressed model has to keep. Each rank holds it at its own frequencies only."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from parkrylov.analysis.accuracy import ErrorNorm, dips_between
+from parkrylov.analysis.accuracy import ErrorNorm
+from parkrylov.analysis.dips import dips_between
 from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import own_long_task, own_map
 from parkrylov.reduction.estimate import ErrorEstimate
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.modes import Modes
+
+_USUAL_SHARE_OF_THE_BOUND = 0.01  # that the rounding of a solve has
 
 
 class Responder:
@@ -33,6 +37,21 @@ class Responder:
 
     def __call__(self, frequencies: np.ndarray) -> np.ndarray:
         return self.model.D + self._response(self.model.points(frequencies))
+
+
+class PreciseResponder(Responder):
+    """That of an estimate's model, in extended precision wherever the rounding of its own solves could matter."""
+
+    def __init__(self, estimate: ErrorEstimate, typical: np.ndarray, accuracy: float) -> None:
+        super().__init__(estimate.model, typical, estimate.norm, accuracy, estimate.modes)
+        self._estimate, self._accuracy = estimate, accuracy
+
+    def __call__(self, frequencies: np.ndarray) -> np.ndarray:
+        H, points = super().__call__(frequencies), self.model.points(frequencies)
+        bounds = np.interp(frequencies, self._estimate.frequencies, self._estimate.sensitivity)
+        for k in np.flatnonzero(_USUAL_SHARE_OF_THE_BOUND * bounds > self._accuracy):
+            H[k] = self.model.D + self._response.factored(points[k], precise=True)
+        return H
 
 
 class _Layer(NamedTuple):
@@ -58,7 +77,7 @@ class Reference:
 
     def _layer(self, estimate: ErrorEstimate, respond: Responder) -> _Layer:
         values = np.empty((len(self._mine), *estimate.model.D.shape), complex)
-        norms = np.empty((len(self._mine), len(estimate.norm.groups)))
+        norms = np.empty((len(self._mine), len(estimate.norm.partition)))
 
         def fill(batch: np.ndarray) -> None:
             values[batch] = respond(self._mine[batch])
@@ -86,10 +105,11 @@ class Reference:
     def dips(self) -> np.ndarray:
         """The frequencies at which the first quantity seems to dip between two of these."""
         mine, values = self._mine, self._layers[0].values
-        found = [dips_between(mine[k : k + 65], values[k : k + 65]) for k in range(0, len(mine) - 1, 64)]
+        between = partial(dips_between, by_entry=self._layers[0].estimate.norm.partition.is_by_entry)
+        found = [between(mine[k : k + 65], values[k : k + 65]) for k in range(0, len(mine) - 1, 64)]
         # The gap after this rank's last frequency is its own too.
         rank, size = self._comm.rank, self._comm.size
         later, first = self._comm.sendrecv((mine[:1], values[:1]), (rank - 1) % size, source=(rank + 1) % size)
         if len(mine) and len(later) and rank + 1 < size:
-            found.append(dips_between(np.r_[mine[-1], later], np.concatenate([values[-1:], first])))
+            found.append(between(np.r_[mine[-1], later], np.concatenate([values[-1:], first])))
         return np.concatenate(self._comm.allgather(np.concatenate([np.zeros(0), *found])))

@@ -1,6 +1,6 @@
 """The search for the smallest model that keeps the error within its budget."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,9 +13,12 @@ from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import on_root, tell
 from parkrylov.parallel.ledger import count, phase
 from parkrylov.reduction.circuits.grading import Grading
-from parkrylov.reduction.compression.reference import Reference, Responder
-from parkrylov.reduction.compression.snapshots import Snapshots
+from parkrylov.reduction.compression.condensation import Condensation
+from parkrylov.reduction.compression.outputs import can_correct_outputs, with_corrected_outputs
+from parkrylov.reduction.compression.reference import PreciseResponder, Reference, Responder
+from parkrylov.reduction.compression.snapshots import Choice, Snapshots
 from parkrylov.reduction.estimate import ErrorEstimate
+from parkrylov.reduction.expansion.base import Strategy
 from parkrylov.reduction.projection import Reduction
 from parkrylov.systems.dense import DenseModel
 
@@ -34,6 +37,7 @@ _HARD_FREQUENCIES, _STATES_FOR_EACH_MORE = 6, 100
 _GENERATIONS = 3  # of those are kept
 # A candidate's pole is its own if it lies further than this part of its width from all of the model's.
 _SAME_POLE = 0.1
+_CAUTIOUS_STRIDES = 8  # to a doubling of the size
 _REFINEMENTS = 3
 _MAXIMA_REFINED = 20
 _EXTRAS = (0, 1, 2, 4, 8, 16, 32, 64)  # steps of size added to a model that fails a closer look
@@ -54,12 +58,14 @@ class _Trial(NamedTuple):
 
     size: int
     basis: np.ndarray
+    choice: Choice
 
 
 class Compressor:
     """Every method is collective. Errors come as a stack, with a layer for each quantity.
 
     `budget` is the error that may be added at each of the estimates' frequencies. A circuit has a `grading`.
+    `fields` are those of the states, which stay apart. A `precise` model's noise leaves out that of its own solves.
     """
 
     @phase("compress")
@@ -71,18 +77,29 @@ class Compressor:
         budget: np.ndarray,
         is_real: bool,
         grading: Grading | None,
+        fields: np.ndarray,
         comm: MPI.Comm,
+        *,
+        precise: bool,
     ) -> None:
         self._model, self._estimates, self._spectrum, self._budget = model, estimates, spectrum, budget
-        self._grading, self._comm = grading, comm
+        self._grading, self._comm, self._precise = grading, comm, precise
         self._frequencies, self._accuracy = estimates[0].frequencies, _ACCURACY * float(budget.min())
         anchors = grading.anchors if grading else 0
-        self._snapshots = Snapshots(model, estimates, spectrum.band[1], is_real, anchors, comm)
-        self._fewest = max(1, self._snapshots.held.shape[1])
+        self._snapshots = Snapshots(model, estimates, spectrum.band[1], is_real, anchors, fields, comm)
+        self._condensation = on_root(comm, lambda: Condensation.of(model, fields))
+        self._fewest = max(1, self._snapshots.held_size)
+        self._even_weights = np.ones((len(estimates), len(budget)))
+        self._is_complex_symmetric = is_real and any(map(np.iscomplexobj, model.P.values()))
         # The basis is fitted to the estimates' frequencies, so it has to be judged on others.
         fine = spectrum.fine_grid()
         self._typical = fine[fine >= self._frequencies[0]]
-        self._truths = [Responder(own.model, self._typical, own.norm, self._accuracy, own.modes) for own in estimates]
+        self._truths = [
+            PreciseResponder(own, self._typical, self._accuracy)
+            if precise
+            else Responder(own.model, self._typical, own.norm, self._accuracy, own.modes)
+            for own in estimates
+        ]
         self._fine = [self._reference(self._typical)]
         self._coarse = self._reference(self._frequencies)
         self._add_dips()
@@ -106,50 +123,84 @@ class Compressor:
             self._fine.append(latest := self._reference(known[np.unique(beside)]))
 
     @phase("compress")
-    def smallest(self, max_size: int, try_duals: bool) -> Compression:
+    def smallest(self, max_size: int, strategy: Strategy) -> Compression:
         """The smallest model within the budget, or failing that the best of `max_size` states."""
-        choices = (False, True) if try_duals else (False,)
-        best = Compression(self._model, np.eye(self._model.size), self._typical, np.zeros(len(self._typical)))
+        try_duals = strategy.has_own_duals
+        choices = [Choice(False), Choice(True)] if try_duals else [Choice(False)]
+        # A reaction's dual states break its constraint, which makes the stiffness indefinite.
+        if strategy.reads_multipliers and can_correct_outputs(self._model):
+            choices.append(Choice(False, corrected=True))
+        # With heavy losses the states are far from real, and a real basis needs two columns for each.
+        choices += [Choice(try_duals, bilinear=True)] if self._is_complex_symmetric else []
+        choices += [Choice(try_duals, condensed=True)] if self._condensation else []
         found: list[_Trial] = []
-        for with_duals in choices:
-            found += self._rounds(with_duals, min((trial.size for trial in found), default=self._model.size))
-        trials = [_Trial(size + extra * _step(size), basis) for size, basis in found for extra in _EXTRAS]
-        for size, basis in sorted(trials, key=lambda trial: trial.size):
-            if size < self._model.size:
-                candidate = self._examined(*self._projected(basis[:, :size]))
-                if self._is_acceptable(candidate):
-                    best = candidate
-                    break
+        for choice in choices:
+            fewest = min((trial.size for trial in found), default=self._model.size)
+            found += self._rounds(choice, self._model.size if choice.corrected else fewest)
+        best = self._first_acceptable(found)
         if best.model.size <= max_size:
             return best
-        weights = self._snapshots.first_weights()
-        bases = [self._snapshots.basis(weights, with_duals)[:, :max_size] for with_duals in choices]
-        candidates = (self._examined(*self._projected(basis)) for basis in bases)
+        trials = [_Trial(max_size, self._basis(self._even_weights, choice), choice) for choice in choices]
+        candidates = (self._examined(*self._projected(trial)) for trial in trials)
         return min(candidates, key=lambda candidate: candidate.errors.max())
 
-    def _projected(self, basis: np.ndarray) -> Reduction:
-        if self._grading is None:
+    def _basis(self, weights: np.ndarray, choice: Choice) -> np.ndarray:
+        basis = self._snapshots.basis(weights, choice)
+        return self._condensation.completed(basis) if self._condensation and choice.condensed else basis
+
+    def _first_acceptable(self, found: list[_Trial]) -> Compression:
+        """The smallest that passes a closer look and is stable. If the model itself is not, an unstable one will do."""
+        trials = [own._replace(size=own.size + extra * _step(own.size)) for own in found for extra in _EXTRAS]
+        unstable: Compression | None = None
+        for trial in sorted(trials, key=lambda trial: trial.size):
+            if trial.size >= self._model.size:
+                break
+            model, basis = self._projected(trial)
+            is_candidate_stable = self._is_stable(model)
+            if not is_candidate_stable and (unstable or self._is_model_stable):
+                continue
+            candidate = self._examined(model, basis)
+            if (candidate.errors <= np.interp(candidate.frequencies, self._frequencies, self._budget)).all():
+                if is_candidate_stable:
+                    return candidate
+                unstable = candidate
+        return unstable or self._uncompressed()
+
+    def _uncompressed(self) -> Compression:
+        if self._precise:
+            return self._examined(self._model, np.eye(self._model.size))
+        return Compression(self._model, np.eye(self._model.size), self._typical, np.zeros(len(self._typical)))
+
+    def _projected(self, trial: _Trial) -> Reduction:
+        basis = trial.basis[:, : trial.size]
+        if self._grading:
+            return self._grading.graded(self._model, basis, self._model.projected)
+        if trial.choice.corrected:
+            return Reduction(with_corrected_outputs(self._model, basis), basis)
+        if not trial.choice.bilinear:
             return Reduction(self._model.projected(basis), basis)
-        return self._grading.graded(self._model, basis, self._model.projected)
+        model = self._model.projected(basis, basis.conj())
+        return Reduction(replace(model, P=model.P.map(lambda matrix: (matrix + matrix.T) / 2)), basis)
 
     def _responders(self, model: DenseModel) -> list[Responder]:
         return [Responder(own.quantity.of(model), self._typical, own.norm, self._accuracy) for own in self._estimates]
 
-    def _rounds(self, with_duals: bool, size_to_beat: int) -> list[_Trial]:
+    def _rounds(self, choice: Choice, size_to_beat: int) -> list[_Trial]:
         """Each basis that kept the budget on the estimates' grid with fewer columns than those before, and how few."""
-        weights, found = self._snapshots.first_weights(), list[_Trial]()
+        weights, found = self._even_weights, list[_Trial]()
         is_large = size_to_beat > _LARGE
         limit = (size_to_beat if is_large else self._model.size) - 1
         for _ in range(_ROUNDS):
             if limit < self._fewest:
                 break
-            basis = self._snapshots.basis(weights, with_duals)
+            basis = self._basis(weights, choice)
+            limit = min(limit, basis.shape[1])
             size, excess = self._search(
-                basis[:, :limit], needs_excess=limit < _LARGE, from_top=limit < self._model.size - 1
+                _Trial(limit, basis, choice), needs_excess=limit < _LARGE, from_top=limit < self._model.size - 1
             )
             has_gained = size <= limit - 2 * _step(limit)
             if size <= limit:
-                found.append(_Trial(size, basis))
+                found.append(_Trial(size, basis, choice))
                 limit = size - _step(size)
             if limit > (_TOO_LARGE_TO_REFINE if has_gained else _LARGE):
                 break
@@ -157,19 +208,19 @@ class Compressor:
                 weights = weights * np.clip(excess / excess.max(), _LEAST_REWEIGHTING, 1) ** _LAWSON_EXPONENT
         return found
 
-    def _search(self, basis: np.ndarray, needs_excess: bool, from_top: bool) -> tuple[int, np.ndarray]:
+    def _search(self, largest: _Trial, needs_excess: bool, from_top: bool) -> tuple[int, np.ndarray]:
         """The least size that keeps the budget on the estimates' grid, and the errors over budget of one near it.
 
         A size costs a few factorisations at the hard frequencies, and a decomposition at all of them.
         """
-        # A graded model has no leading part that is a model too.
-        ordered = None if self._grading else self._model.projected(basis)
+        # A graded or corrected model has no leading part that is such a model too.
+        ordered = None if self._grading or largest.choice.corrected else self._projected(largest).model
 
         def excess_of(size: int, reference: Reference, budget: np.ndarray) -> np.ndarray:
-            candidate = ordered.truncated(size) if ordered else self._projected(basis[:, :size]).model
+            candidate = ordered.truncated(size) if ordered else self._projected(largest._replace(size=size)).model
             return reference.errors(self._responders(candidate)) / budget
 
-        failing, too_large = self._fewest - 1, basis.shape[1] + 1
+        failing, too_large = self._fewest - 1, largest.size + 1
         excess, excess_size = np.ones(len(self._budget)), 0
         while True:
             stride = _step(excess_size or too_large)
@@ -181,6 +232,9 @@ class Compressor:
                     size = min(size, failing + stride)
                 elif from_top:
                     size = max(size, passing - stride)
+                # The last columns are noise, which a correction magnifies, so there only small sizes pass.
+                if largest.choice.corrected and passing == too_large:
+                    size = min(size, failing + 1 + failing // _CAUTIOUS_STRIDES)
                 stride *= 2
                 if excess_of(size, self._at_hard, self._budget[self._hard]).max() <= 1:
                     passing = size
@@ -237,15 +291,12 @@ class Compressor:
         distances = np.array([np.abs(pole - self._spectrum.poles).min(initial=np.inf) for pole in own])
         return own[distances > _SAME_POLE * widths].imag
 
-    def _is_acceptable(self, candidate: Compression) -> bool:
-        budget = np.interp(candidate.frequencies, self._frequencies, self._budget)
-        if not (candidate.errors <= budget).all():
-            return False
-        return on_root(self._comm, lambda: is_stable(candidate.model)) or not self._is_model_stable
-
     @cached_property
     def _is_model_stable(self) -> bool:
-        return on_root(self._comm, lambda: is_stable(self._model))
+        return self._is_stable(self._model)
+
+    def _is_stable(self, model: DenseModel) -> bool:
+        return on_root(self._comm, lambda: is_stable(model))
 
 
 def _step(size: int) -> int:

@@ -4,8 +4,11 @@ The Krylov recurrence cannot see its own faults: inexact solves, a deflation too
 True residuals can.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from parkrylov.analysis.partition import WHOLE
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.estimate import ErrorEstimate
@@ -13,12 +16,14 @@ from parkrylov.reduction.projection import Reduction
 from parkrylov.reduction.residuals.states import States
 
 _STRETCHES = 6
-_ROUNDING_SAMPLES = 4
+_ROUNDING_SAMPLES, _PRECISE_ROUNDING_SAMPLES = 4, 8
 
 
-def _states(space: KrylovSpace, reduction: Reduction, estimate: ErrorEstimate) -> States:
-    states = States.of(reduction.model, estimate.quantity, estimate.frequencies, space.system.comm, space.W.size)
-    return states.in_basis(reduction.to_w)
+class Rounding(NamedTuple):
+    """The relative error of a response from rounding: a multiple of its sensitivity, up to a limit."""
+
+    multiple: float
+    limit: float = np.inf
 
 
 @phase("audit")
@@ -26,7 +31,9 @@ def add_residual_directions(
     space: KrylovSpace, reduction: Reduction, estimate: ErrorEstimate, *, primal_only: bool, rough: bool
 ) -> None:
     """Extend W by the solver's inverse of random sums of residuals, one for each stretch of the band. Collective."""
-    at = _states(space, reduction, estimate.select(np.isfinite(estimate.sensitivity)))
+    frequencies = estimate.frequencies[np.isfinite(estimate.sensitivity)]
+    at = States.of(reduction.model, estimate.quantity, frequencies, space.system.comm, space.W.size)
+    at = at.in_basis(reduction.to_w)
     stretches = np.arange(len(at.frequencies)) * _STRETCHES // max(len(at.frequencies), 1)
     generator = np.random.default_rng(space.W.size)
     blocks = []
@@ -40,25 +47,27 @@ def add_residual_directions(
 
 
 @phase("audit")
-def measure_rounding(space: KrylovSpace, reduction: Reduction, estimate: ErrorEstimate, *, precise: bool) -> float:
-    """The rounding error of the response, as a multiple of its sensitivity. Collective.
+def measure_rounding(space: KrylovSpace, reduction: Reduction, estimate: ErrorEstimate, *, precise: bool) -> Rounding:
+    """W^H times the true residual is zero but for rounding, and the dual state turns it into an error of H. Collective.
 
-    W^H times the true residual is zero but for rounding, and the dual state turns it into an error of H.
-    It is sampled where the sensitivity is highest.
+    It is sampled where the sensitivity is highest, with the inputs that have it. With `precise` products and solves,
+    only the rounding of the small matrices is left. That does not vary by chance, so the samples also limit it.
     """
     known = estimate.select(np.isfinite(estimate.sensitivity) & (estimate.sensitivity > 0))
-    worst = known.select(np.argsort(-known.sensitivity)[:_ROUNDING_SAMPLES])
-    at = _states(space, reduction, worst)
+    worst = known.select(np.argsort(-known.sensitivity)[: _PRECISE_ROUNDING_SAMPLES if precise else _ROUNDING_SAMPLES])
+    partition = estimate.norm.partition
+    seed = space.W.size if partition == WHOLE else None
+    at = States.of(reduction.model, estimate.quantity, worst.frequencies, space.system.comm, seed, precise=precise)
+    at = at.in_basis(reduction.to_w)
     worst = worst.select(np.isin(worst.frequencies, at.frequencies))
     if not len(worst.frequencies):
-        return 0.0
-    directions = np.linalg.svd(at.primal.states, full_matrices=False)[2][:, 0].conj()
+        return Rounding(0.0)
+    parts = worst.norm.relative_parts(partition.products(at.dual.states, at.primal.states), worst.norms).argmax(axis=1)
+    groups = np.searchsorted(partition.columns, np.arange(at.primal.states.shape[2]), side="right") - 1
+    is_chosen = groups == (parts % len(partition.columns))[:, None]
+    directions = np.linalg.svd(at.primal.states * is_chosen[:, None], full_matrices=False)[2][:, 0].conj() * is_chosen
     mix = directions[:, :, None] * np.eye(len(directions))[:, None, :]
     defects = space.W.adjoint_times(at.primal.residuals(space, mix, precise=precise), at.primal.states.shape[1])
     errors = np.einsum("fio,if,fj->foj", at.dual.states.conj(), defects, directions.conj())
-    if errors.shape[2] == reduction.model.D.shape[1]:
-        sizes = worst.norm.norms(errors)
-    else:
-        # Random combinations of the inputs do not tell their groups apart.
-        sizes = np.linalg.norm(errors, axis=(1, 2))[:, None]
-    return space.system.comm.bcast(float((worst.norm.relative(sizes, worst.norms) / worst.sensitivity).max()))
+    sizes = worst.norm.relative(partition.norms(errors), worst.norms)
+    return space.system.comm.bcast(Rounding((sizes / worst.sensitivity).max(), sizes.max() if precise else np.inf))

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from parkrylov.analysis.accuracy import Quantity, group_norms
+from parkrylov.analysis.accuracy import Quantity
+from parkrylov.analysis.partition import WHOLE
 from parkrylov.reduction.residuals.sketch import Sketch
 from parkrylov.reduction.residuals.states import Side, States
 
@@ -15,7 +16,7 @@ _LARGEST_RESIDUAL = 30
 
 
 class Candidates(NamedTuple):
-    """The residuals of one side of one quantity, with a weight for each point."""
+    """The residuals of one side of one quantity, with a weight for each point and direction."""
 
     side: Side
     weights: np.ndarray
@@ -27,13 +28,22 @@ class Candidates(NamedTuple):
 
 
 def weighted(states: States, quantity: Quantity, *, holds_duals: bool) -> tuple[Candidates, Candidates]:
-    """An error is about the product of the two sides' residuals, or of one with the other's state, over |H|."""
-    norms = group_norms(states.H, [slice(None)])
-    scales = np.maximum(norms, Quantity(z0=quantity.z0).norm_from(states.frequencies, norms).floors)[:, 0]
-    y, z = (np.linalg.norm(side.states, axis=(1, 2)) for side in (states.primal, states.dual))
+    """An error is about the product of the two sides' residuals, or of one with the other's state, over |H|.
+
+    Where each entry counts, all states are to be equally accurate.
+    """
+    norms = WHOLE.norms(states.H)
+    scales = np.maximum(norms, Quantity(z0=quantity.z0).norm_from(states.frequencies, norms).floors)
+    axes = (1,) if quantity.partition.is_by_entry else (1, 2)
+    y, z = (np.linalg.norm(side.states, axis=axes).reshape(len(scales), -1) for side in (states.primal, states.dual))
     with np.errstate(all="ignore"):
-        weights = np.sqrt([z / y / scales, y / z / scales]) if holds_duals else np.array([z, y]) / scales
-    primal, dual = np.where(np.isfinite(weights) & (weights > 0), weights, 1.0)
+        if quantity.partition.is_by_entry:
+            weights = 1 / y, 1 / z
+        elif holds_duals:
+            weights = np.sqrt(z / y / scales), np.sqrt(y / z / scales)
+        else:
+            weights = z / scales, y / scales
+    primal, dual = (np.where(np.isfinite(own) & (own > 0), own, 1.0) for own in weights)
     return Candidates(states.primal, primal), Candidates(states.dual, dual)
 
 
@@ -49,15 +59,13 @@ def leading_mixes(
         chosen = vectors[:, squares >= least]
         pieces = np.split(chosen, np.cumsum([np.prod(part.shape) for part in parts])[:-1])
         pairs = zip(pieces, parts, strict=True)
-        mixes.append(
-            [piece.reshape(*part.shape, chosen.shape[1]) * part.weights[:, None, None] for piece, part in pairs]
-        )
+        mixes.append([piece.reshape(*part.shape, chosen.shape[1]) * part.weights[:, :, None] for piece, part in pairs])
     return mixes
 
 
 def _decomposed(sketch: Sketch, parts: list[Candidates], is_real: bool) -> tuple[np.ndarray, np.ndarray]:
     """The squared singular values of the weighted residuals, falling, and the combinations that have them."""
-    sketched = [sketch.residuals(part.side) * part.weights[:, None] for part in parts]
+    sketched = [sketch.residuals(part.side) * part.weights for part in parts]
     residuals = np.hstack([block.reshape(len(block), -1) for block in sketched])
     lengths = np.linalg.norm(residuals, axis=0)
     shrinking = 1 / np.maximum(lengths / (_LARGEST_RESIDUAL * np.quantile(lengths, 0.75) or np.inf), 1)

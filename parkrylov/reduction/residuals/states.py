@@ -64,21 +64,37 @@ class States:
     dual: Side
 
     @classmethod
-    def of(cls, model: DenseModel, quantity: Quantity, frequencies: np.ndarray, comm: MPI.Comm, seed: int) -> "States":
-        """The frequencies are shared among the ranks. Collective."""
+    def of(
+        cls,
+        model: DenseModel,
+        quantity: Quantity,
+        frequencies: np.ndarray,
+        comm: MPI.Comm,
+        seed: int | None,
+        *,
+        precise: bool = False,
+    ) -> "States":
+        """Many ports are mixed at random, unless there is no seed. The frequencies are shared among the ranks."""
         immittance, model = str(model.description.immittance), quantity.of(model)
         solver = DenseSolver(model.P, 2 * np.pi * frequencies.max(initial=0) / 10 or 1.0)
-        outputs, inputs = (
-            port_directions(ports, most_directions(model.size), len(frequencies), seed) for ports in model.D.shape
-        )
+        most = max(model.D.shape) if seed is None else most_directions(model.size)
+        outputs, inputs = (port_directions(ports, most, len(frequencies), seed or 0) for ports in model.D.shape)
+        if quantity.partition.is_by_entry and seed is not None:
+            # So that no port's units hide another in a mixture.
+            rate = 2 * np.pi * frequencies.max(initial=0)
+            sizes = np.linalg.norm(model.L.bound(rate), axis=1), np.linalg.norm(model.B.bound(rate), axis=0)
+            outputs, inputs = (
+                mix / np.where(own > 0, own, 1)[:, None] for mix, own in zip((outputs, inputs), sizes, strict=True)
+            )
 
         @np.errstate(all="ignore")
         def solve(k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
             s = 2j * np.pi * frequencies[k]
             if not solver.factor(s):
                 return None
-            L = model.L.at(s)
-            y, z = solver.solve(model.B.at(s) @ inputs[k]), solver.solve(L.conj().T @ outputs[k], adjoint=True)
+            B, L = model.B.at(s) @ inputs[k], model.L.at(s)
+            y = solver.solve_precisely(s, B) if precise else solver.solve(B)
+            z = solver.solve(L.conj().T @ outputs[k], adjoint=True)
             return (y, z, model.D @ inputs[k] + L @ y) if np.isfinite(y).all() and np.isfinite(z).all() else None
 
         found = shared_map(comm, solve, range(len(frequencies)))
