@@ -15,7 +15,8 @@ from pathlib import Path
 
 import numpy as np
 import scipy.io
-from random_systems import structure, true_poles, true_response
+from random_systems import structure
+from true_answers import poles_of, polynomial_form, true_response
 
 MPI = str(Path(__file__).resolve().parents[1] / "mpi")
 COMMAND = str(Path(sys.executable).with_name("parkrylov"))
@@ -47,7 +48,7 @@ def trial(seed: int, folder: Path) -> tuple[float, str]:
     hit = "a write" if any(checkpoint.glob(".partial-*")) else "the work" if was_running else "nothing"
     subprocess.run([MPI, str(second), *words], cwd=folder, env=environment, check=True, timeout=120)
 
-    peaks = true_poles(case).imag * 1.00011
+    peaks = poles_of(polynomial_form(case), case.band[1]).imag * 1.00011
     frequencies = np.r_[np.linspace(*case.band, 40), peaks[(peaks > case.band[0]) & (peaks < case.band[1])]]
     rom, H = dict(np.load(folder / "rom.npz")), true_response(case, frequencies)
     reduced = [

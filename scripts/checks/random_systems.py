@@ -1,11 +1,13 @@
-"""Seeded random systems of the kinds that are hard to reduce, and their true response by SciPy alone."""
+"""Seeded random systems of the kinds that are hard to reduce."""
 
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import eigsh
+
+LARGEST_DENSE = 800  # unknowns, for which all poles are found
 
 
 @dataclass
@@ -18,14 +20,14 @@ class Case:
     band: tuple[float, float]
     D: np.ndarray | None = None
     factors: tuple[sp.csr_matrix, sp.csr_matrix] | None = None
-    options: dict[str, str] = field(default_factory=dict)
+    options: dict[str, str | bool] = field(default_factory=dict)
 
 
-def _units(rng: np.random.Generator, size: int, count: int) -> np.ndarray:
-    return np.eye(size)[:, rng.choice(size, min(count, size), replace=False)]
+def unit_vectors(rng: np.random.Generator, size: int, count: int) -> np.ndarray:
+    return 1.0 * (np.arange(size)[:, None] == rng.choice(size, min(count, size), replace=False))
 
 
-def _grid_incidence(height: int, width: int) -> sp.csr_matrix:
+def grid_incidence(height: int, width: int) -> sp.csr_matrix:
     def difference(n: int) -> sp.spmatrix:
         return sp.diags([1.0, -1.0], [0, 1], (n - 1, n))
 
@@ -37,20 +39,31 @@ def _grid_incidence(height: int, width: int) -> sp.csr_matrix:
 
 
 def _modes(case: Case) -> np.ndarray:
-    """Undamped frequencies in Hz, rising."""
+    """Undamped frequencies in Hz, rising; of a large system the lowest few."""
+    if len(case.B) > LARGEST_DENSE:
+        values = eigsh(case.P[0], 20, case.P[2], sigma=-1e-6, v0=np.ones(len(case.B)), return_eigenvectors=False)
+        return np.sqrt(np.abs(np.sort(values))) / (2 * np.pi)
     inverses = la.eigvalsh(case.P[2].toarray(), (case.P[0] + case.P[2]).toarray())[::-1]
     return np.sqrt(np.abs(1 / inverses[inverses > 1e-12] - 1)) / (2 * np.pi)
 
 
-def structure(rng: np.random.Generator, *, grounded: bool = True, damping: float | None = None, ports: int = 0) -> Case:
+def structure(
+    rng: np.random.Generator,
+    *,
+    grounded: bool = True,
+    damping: float | None = None,
+    ports: int = 0,
+    large: bool = False,
+) -> Case:
     """A net of random springs and masses, with Rayleigh damping and a few dashpots."""
-    A = _grid_incidence(int(rng.integers(12, 40)), int(rng.integers(2, 9)))
+    lengths, widths = ((90, 160), (20, 30)) if large else ((12, 40), (2, 9))
+    A = grid_incidence(int(rng.integers(*lengths)), int(rng.integers(*widths)))
     size = A.shape[0]
     K = A @ sp.diags(10 ** rng.uniform(-0.7, 0.7, A.shape[1])) @ A.T + sp.diags(grounded * 1.0 * (np.arange(size) < 2))
     M = sp.diags(rng.uniform(0.5, 2, size))
     level = 10 ** rng.uniform(-4.5, -1.5) if damping is None else damping
-    C = level * (0.1 * M + K + sp.diags(20 * _units(rng, size, 3).sum(axis=1)))
-    B = _units(rng, size, ports or int(rng.integers(1, 4)))
+    C = level * (0.1 * M + K + sp.diags(20 * unit_vectors(rng, size, 3).sum(axis=1)))
+    B = unit_vectors(rng, size, ports or int(rng.integers(1, 4)))
     case = Case({0: K.tocsr(), 1: C.tocsr(), 2: M.tocsr()}, B, {int(rng.random() < 0.3): B.T}, (0, 1))
     modes = _modes(case)
     return replace(case, band=(modes[1] * rng.uniform(0.02, 0.6), modes[int(rng.integers(4, 18))] * 1.03))
@@ -87,11 +100,11 @@ def weak_resonance(rng: np.random.Generator) -> Case:
     size, count = len(case.B), 3
     masses = 10 ** rng.uniform(-11, -4, count)
     omega = 2 * np.pi * case.band[1] * np.r_[rng.uniform(0.9, 1), rng.uniform(0.1, 1, count - 1)]
-    A = sp.csr_matrix(np.vstack([_units(rng, size, count), -np.eye(count)]))
+    A = sp.csr_matrix(np.vstack([unit_vectors(rng, size, count), -np.eye(count)]))
     P = {k: sp.block_diag([matrix, sp.diags(masses * (k == 2))]).tocsr() for k, matrix in case.P.items()}
     P[0] = (P[0] + A @ sp.diags(masses * omega**2) @ A.T).tocsr()
     B = np.pad(case.B, ((0, count), (0, 0)))
-    outputs = B.T if rng.random() < 0.6 else np.pad(_units(rng, size, 2), ((0, count), (0, 0))).T
+    outputs = B.T if rng.random() < 0.6 else np.pad(unit_vectors(rng, size, 2), ((0, count), (0, 0))).T
     return Case(P, B, {0: outputs}, case.band)
 
 
@@ -99,7 +112,7 @@ def unsymmetric(rng: np.random.Generator) -> Case:
     case = structure(rng)
     size = len(case.B)
     case.P[1] = (case.P[1] + rng.uniform(0.01, 0.3) * sp.diags([1.0, -1.0], [1, -1], (size, size))).tocsr()
-    outputs = _units(rng, size, int(rng.integers(1, 4))).T
+    outputs = unit_vectors(rng, size, int(rng.integers(1, 4))).T
     return replace(case, L={0: outputs}, D=rng.standard_normal((len(outputs), case.B.shape[1])) * (rng.random() < 0.3))
 
 
@@ -132,7 +145,9 @@ def mixed_units(rng: np.random.Generator) -> Case:
 
 def dependent_inputs(rng: np.random.Generator) -> Case:
     case = structure(rng, ports=2)
-    B = np.column_stack([0 * case.B[:, 0], case.B, case.B @ rng.standard_normal(2), 1e-7 * _units(rng, len(case.B), 1)])
+    B = np.column_stack(
+        [0 * case.B[:, 0], case.B, case.B @ rng.standard_normal(2), 1e-7 * unit_vectors(rng, len(case.B), 1)]
+    )
     return replace(case, B=B, L={0: B.T})
 
 
@@ -161,16 +176,16 @@ def curl_curl(rng: np.random.Generator) -> Case:
     x, y = (sp.diags([1.0, -1.0], [0, -1], (n, n - 1)) for n in rng.integers(7, 14, 2))
     curl = sp.hstack([sp.kron(x, sp.identity(y.shape[0])), -sp.kron(sp.identity(x.shape[0]), y)])
     size = curl.shape[1]
-    B = _units(rng, size, int(rng.integers(1, 3)))
+    B = unit_vectors(rng, size, int(rng.integers(1, 3)))
     losses = sp.diags(10 ** rng.uniform(-5, -2) * (rng.random(size) < 0.2) + 0.01 * B.sum(axis=1))
     P = {0: (curl.T @ curl).tocsr(), 1: losses.tocsr(), 2: sp.diags(rng.uniform(1, 3, size)).tocsr()}
     return Case(P, B, {1: B.T}, (rng.uniform(0.002, 0.03), rng.uniform(0.06, 0.13)))
 
 
 def rcl(rng: np.random.Generator) -> Case:
-    F = _grid_incidence(int(rng.integers(8, 20)), int(rng.integers(2, 7))).tocsr()
+    F = grid_incidence(int(rng.integers(8, 20)), int(rng.integers(2, 7))).tocsr()
     size, branches = F.shape
-    B = _units(rng, size, int(rng.integers(1, 4)))
+    B = unit_vectors(rng, size, int(rng.integers(1, 4)))
     resistors = F @ sp.diags(10 ** rng.uniform(-4, -2) * rng.random(branches)) @ F.T + sp.diags(B.sum(axis=1) / 50)
     P = {0: resistors.tocsr(), 1: sp.diags(1e-12 * rng.uniform(0.5, 1, size) * (rng.random(size) < 0.8)).tocsr()}
     G = 1e-9 * sp.diags([0.2, 1.0, 0.2], [-1, 0, 1], (branches, branches)).tocsr()
@@ -181,7 +196,7 @@ def six_decades(rng: np.random.Generator) -> Case:
     if rng.random() < 0.4:
         case = structure(rng) if rng.random() < 0.5 else rcl(rng)
         return replace(case, band=(case.band[1] / 1e6, case.band[1]))
-    A = _grid_incidence(int(rng.integers(60, 150)), 2)
+    A = grid_incidence(int(rng.integers(60, 150)), 2)
     size = A.shape[0]
     conductance = A @ sp.diags(10 ** rng.uniform(-1, 1, A.shape[1])) @ A.T + sp.diags(np.eye(size)[-1])
     P = {0: conductance.tocsr(), 1: sp.diags(np.geomspace(1e-3, 1e2, size)).tocsr()}
@@ -190,52 +205,3 @@ def six_decades(rng: np.random.Generator) -> Case:
 
 def iterative(rng: np.random.Generator) -> Case:
     return replace((structure, weak_resonance)[rng.integers(2)](rng), options={"solver": "iterative"})
-
-
-KINDS = (
-    *(structure, undamped, free, from_zero, narrow, singular_mass, weak_resonance, unsymmetric, complex_valued),
-    *(high_order, mixed_units, dependent_inputs, many_ports, tiny, transport, curl_curl, rcl, six_decades),
-    *(iterative, weak_resonance),
-)
-
-
-def polynomial_form(case: Case) -> list[sp.csc_matrix]:
-    """With the inductors' currents as unknowns."""
-    if case.factors is None:
-        return [sp.csc_matrix(case.P[k]) for k in sorted(case.P)]
-    F, G = case.factors
-    return [sp.bmat([[case.P[0], F], [-F.T, None]]).tocsc(), sp.block_diag([case.P[1], G]).tocsc()]
-
-
-def true_response(case: Case, frequencies: np.ndarray) -> np.ndarray:
-    """By sparse LU, refined with residuals in extended precision."""
-    P = polynomial_form(case)
-    B = np.pad(case.B, ((0, P[0].shape[0] - len(case.B)), (0, 0))).astype(complex)
-    H = []
-    for s in 2j * np.pi * frequencies:
-        scale = 1 / np.sqrt(sum(abs(s) ** k * np.abs(matrix.diagonal()) for k, matrix in enumerate(P)) + 1e-300)
-        scale = np.where(scale < 1e100, scale, 1)
-        lu = splu(
-            sp.diags(scale, format="csc")
-            @ sum(s**k * matrix for k, matrix in enumerate(P))
-            @ sp.diags(scale, format="csc")
-        )
-        x = np.zeros(B.shape, np.clongdouble)
-        for _ in range(3):
-            residual = B - sum(np.clongdouble(s) ** k * (matrix @ x) for k, matrix in enumerate(P))
-            x += scale[:, None] * lu.solve(scale[:, None] * residual.astype(complex))
-        H.append(sum(s**j * (Lj @ x[: len(case.B)].astype(complex)) for j, Lj in case.L.items()))
-    return np.array(H) + (0 if case.D is None else case.D)
-
-
-def true_poles(case: Case) -> np.ndarray:
-    """Divided by 2 pi."""
-    rate = np.pi * case.band[1]
-    P = [rate**k * matrix.toarray() for k, matrix in enumerate(polynomial_form(case))]
-    scale = 1 / np.sqrt(sum(np.abs(matrix.diagonal()) for matrix in P))
-    P = [scale[:, None] * matrix * scale for matrix in P]
-    size, order = len(scale), len(P) - 1
-    E, A = la.block_diag(np.eye(size * (order - 1)), P[-1]), np.eye(size * order, k=size, dtype=np.result_type(*P))
-    A[-size:] = -np.hstack(P[:-1])
-    values = np.linalg.eigvals(np.linalg.solve(E - A, E)).astype(complex)
-    return rate * (1 - 1 / values[np.abs(values) > 1e-10]) / (2 * np.pi)

@@ -3,8 +3,8 @@ import logging
 import campaign
 import numpy as np
 import pytest
+from campaign import KINDS
 from dense import COMM, Dense, chain, distance, promised_error
-from random_systems import KINDS
 
 import parkrylov
 from parkrylov import ModelWarning, ToleranceError
@@ -21,6 +21,7 @@ def test_a_slice_of_the_campaign(kind):
     outcome = campaign.run(kind + len(KINDS) * (COMM.size + 3 * COMPLEX_BUILD), COMM)
     assert outcome.model.converged
     assert outcome.error <= outcome.tol
+    assert not outcome.is_silently_unstable
 
 
 @pytest.mark.parametrize("name", ["structure", "cavity", "rcl", "viscoelastic"])

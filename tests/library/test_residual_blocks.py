@@ -6,9 +6,9 @@ import campaign
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from campaign import KINDS
 from dense import COMM, chain, promised_error
 from mpi4py import MPI
-from random_systems import KINDS
 from scipy.sparse.linalg import spsolve
 
 import parkrylov
