@@ -25,12 +25,12 @@ from parkrylov.analysis.accuracy import SHARPEST, ErrorNorm, Quantity
 from parkrylov.parallel.collectives import shared_map
 from parkrylov.parallel.ledger import count, phase
 from parkrylov.systems.dense import DenseModel
+from parkrylov.systems.frequencies import rate_up_to
 from parkrylov.systems.modes import Modes, times
 from parkrylov.systems.pencil import EPSILON
 from parkrylov.systems.response import DenseSolver
 from parkrylov.systems.terms import ONE, Terms
 
-_TOP_OVER_RATE = 10  # the small matrices are balanced a decade below the highest frequency
 _SKETCH_ROWS = 24  # random combinations of the states, whose length is theirs to about a seventh
 # The sum over the modes is checked at so many of its largest errors, and as many spread over the band.
 _CHECKED_POINTS = 3
@@ -211,7 +211,7 @@ def estimate_error(
     quantity's `modes` are used if they resolve errors of `target`, or without one unchecked.
     """
     model = quantity.of(model)
-    rate = 2 * np.pi * frequencies[-1] / _TOP_OVER_RATE or 1.0
+    rate = rate_up_to(frequencies[-1])
     factoring = _FactoringSampler(model, smaller_size, quantity, scale_rate, rate, guesses_distance=poles is None)
 
     @np.errstate(all="ignore")

@@ -11,6 +11,7 @@ Band = tuple[float, float]
 # Small models are balanced for one |s|. They lose digits faster above it than below, so it is kept within
 # this factor of the highest frequency of interest.
 RATE_SPAN = 30
+_TOP_OVER_RATE = 10
 _LOWEST_OF_A_BAND_FROM_ZERO = 1e-6  # times its top, where a logarithmic scale must start
 
 
@@ -21,6 +22,11 @@ def lowest_positive(band: Band) -> float:
 def central_rate(band: Band) -> float:
     """The |s|, in rad/s, for which to balance a model of this band."""
     return 2 * np.pi * max(np.sqrt(band[0] * band[1]), band[1] / RATE_SPAN)
+
+
+def rate_up_to(top: float) -> float:
+    """The same for solves at frequencies up to `top`: a decade below it."""
+    return 2 * np.pi * top / _TOP_OVER_RATE or 1.0
 
 
 def checked_frequencies(values: Any) -> np.ndarray:

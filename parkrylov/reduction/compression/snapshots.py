@@ -10,6 +10,7 @@ from parkrylov.reduction.compression.energy import Field
 from parkrylov.reduction.estimate import ErrorEstimate
 from parkrylov.reduction.residuals.states import port_directions
 from parkrylov.systems.dense import DenseModel
+from parkrylov.systems.frequencies import rate_up_to
 from parkrylov.systems.modes import times
 from parkrylov.systems.response import DenseSolver
 
@@ -98,7 +99,7 @@ class Snapshots:
                 sides = times(right, np.hstack(primals)), times(left, np.hstack(duals))
                 return self._weighted(_Batch(layer, places, *(by_rows(side, places) for side in sides)))
         else:
-            solver = DenseSolver(model.P, 2 * np.pi * top / 10)
+            solver = DenseSolver(model.P, rate_up_to(top))
 
             def batch(places: np.ndarray) -> _Batch:
                 primals, duals = [], []

@@ -9,6 +9,7 @@ from parkrylov.analysis.accuracy import Quantity
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import shared_map
 from parkrylov.systems.dense import DenseModel
+from parkrylov.systems.frequencies import rate_up_to
 from parkrylov.systems.network import reflection_sign
 from parkrylov.systems.response import DenseSolver
 from parkrylov.systems.terms import Coefficient
@@ -76,7 +77,7 @@ class States:
     ) -> "States":
         """Many ports are mixed at random, unless there is no seed. The frequencies are shared among the ranks."""
         immittance, model = str(model.description.immittance), quantity.of(model)
-        solver = DenseSolver(model.P, 2 * np.pi * frequencies.max(initial=0) / 10 or 1.0)
+        solver = DenseSolver(model.P, rate_up_to(frequencies.max(initial=0)))
         most = max(model.D.shape) if seed is None else most_directions(model.size)
         outputs, inputs = (port_directions(ports, most, len(frequencies), seed or 0) for ports in model.D.shape)
         if quantity.partition.is_by_entry and seed is not None:
