@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from parkrylov.systems.dense import DenseModel
-from parkrylov.systems.pencil import EPSILON, Pencil
+from parkrylov.systems.pencil import EPSILON, Pencil, finite_poles
 
 # Rounding moves a double pole at infinity, as an ideal source or transformer has, to an eigenvalue of M below this.
 NEAR_INFINITY = 1e-7
@@ -82,5 +82,4 @@ def rough_zeros(pencil: Pencil, D: np.ndarray) -> np.ndarray:
 
 
 def _from_inverted(pencil: Pencil, t0: float, M: np.ndarray) -> np.ndarray:
-    values = np.linalg.eigvals(M).astype(complex)
-    return pencil.rate * (t0 - 1 / values[np.abs(values) > 1e-12])
+    return finite_poles(np.linalg.eigvals(M), t0, pencil.rate)

@@ -6,12 +6,11 @@ import numpy as np
 import scipy.linalg as la
 
 from parkrylov.errors import SolverError
-from parkrylov.systems.pencil import Pencil
+from parkrylov.systems.pencil import Pencil, finite_poles
 from parkrylov.systems.terms import ONE, Terms
 
 # It takes as long as this many complex LU factorisations of a matrix of the pencil's size.
 _FACTORIZATIONS_PER_DECOMPOSITION = 20
-_INFINITE = 1e-12  # an eigenvalue below this is that of a pole at infinity
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class Modes:
     @property
     def poles(self) -> np.ndarray:
         """In rad/s. They are accurate near the rate, and infinite ones may come out huge."""
-        return self.rate * (self.t0 - 1 / self.values[np.abs(self.values) > _INFINITE].astype(complex))
+        return finite_poles(self.values, self.t0, self.rate)
 
     def weights(self, s: np.ndarray | complex) -> np.ndarray:
         """With one more axis than s, for the modes."""

@@ -13,6 +13,7 @@ _RUIZ_SWEEPS = 20
 # Points near 1 that are unlikely all to be poles, and an inverse condition number at which the search may stop.
 _TRIAL_POINTS = (1.0, 1.37, 0.61)
 _WELL_CONDITIONED = 1e-7
+_INFINITE = 1e-12  # an inverted eigenvalue below this is that of a pole at infinity
 
 
 def balancing(P: Terms[np.ndarray], rate: float) -> np.ndarray:
@@ -27,6 +28,11 @@ def balancing(P: Terms[np.ndarray], rate: float) -> np.ndarray:
             break
         scale /= np.sqrt(np.where(maxima > 0, maxima, 1))
     return scale
+
+
+def finite_poles(values: np.ndarray, t0: float, rate: float) -> np.ndarray:
+    """In rad/s, from the eigenvalues of (t0 E - A)^-1 E."""
+    return rate * (t0 - 1 / values[np.abs(values) > _INFINITE].astype(complex))
 
 
 @dataclass(frozen=True)
