@@ -1,21 +1,21 @@
 """The search for the smallest model that keeps the error within its budget."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from parkrylov.analysis.accuracy import SHARPEST, PolesAndZeros, local_maxima
+from parkrylov.analysis.accuracy import PolesAndZeros, local_maxima
 from parkrylov.analysis.properties import is_stable
-from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import on_root, tell
 from parkrylov.parallel.ledger import count, phase
 from parkrylov.reduction.circuits.grading import Grading
 from parkrylov.reduction.compression.condensation import Condensation
+from parkrylov.reduction.compression.examination import Compression, Examiner
 from parkrylov.reduction.compression.outputs import can_correct_outputs, with_corrected_outputs
-from parkrylov.reduction.compression.reference import PreciseResponder, Reference, Responder
+from parkrylov.reduction.compression.reference import Reference
 from parkrylov.reduction.compression.snapshots import Choice, Snapshots
 from parkrylov.reduction.estimate import ErrorEstimate
 from parkrylov.reduction.expansion.base import Strategy
@@ -35,22 +35,8 @@ _ACCURACY = 0.01  # of the responses, as a share of the least budget
 # model one for each so many states.
 _HARD_FREQUENCIES, _STATES_FOR_EACH_MORE = 6, 100
 _GENERATIONS = 3  # of those are kept
-# A candidate's pole is its own if it lies further than this part of its width from all of the model's.
-_SAME_POLE = 0.1
 _CAUTIOUS_STRIDES = 8  # to a doubling of the size
-_REFINEMENTS = 3
-_MAXIMA_REFINED = 20
 _EXTRAS = (0, 1, 2, 4, 8, 16, 32, 64)  # steps of size added to a model that fails a closer look
-
-
-@dataclass(frozen=True)
-class Compression:
-    """A model, its basis in the coordinates of the one it came from, and the error that this step added."""
-
-    model: DenseModel
-    basis: np.ndarray
-    frequencies: np.ndarray
-    errors: np.ndarray
 
 
 class _Trial(NamedTuple):
@@ -82,45 +68,20 @@ class Compressor:
         *,
         precise: bool,
     ) -> None:
-        self._model, self._estimates, self._spectrum, self._budget = model, estimates, spectrum, budget
+        self._model, self._frequencies, self._budget = model, estimates[0].frequencies, budget
         self._grading, self._comm, self._precise = grading, comm, precise
-        self._frequencies, self._accuracy = estimates[0].frequencies, _ACCURACY * float(budget.min())
         anchors = grading.anchors if grading else 0
         self._snapshots = Snapshots(model, estimates, spectrum.band[1], is_real, anchors, fields, comm)
         self._condensation = on_root(comm, lambda: Condensation.of(model, fields))
         self._fewest = max(1, self._snapshots.held_size)
         self._even_weights = np.ones((len(estimates), len(budget)))
         self._is_complex_symmetric = is_real and any(map(np.iscomplexobj, model.P.values()))
-        # The basis is fitted to the estimates' frequencies, so it has to be judged on others.
-        fine = spectrum.fine_grid()
-        self._typical = fine[fine >= self._frequencies[0]]
-        self._truths = [
-            PreciseResponder(own, self._typical, self._accuracy)
-            if precise
-            else Responder(own.model, self._typical, own.norm, self._accuracy, own.modes)
-            for own in estimates
-        ]
-        self._fine = [self._reference(self._typical)]
-        self._coarse = self._reference(self._frequencies)
-        self._add_dips()
+        self._examiner = Examiner(estimates, spectrum, _ACCURACY * float(budget.min()), comm, precise=precise)
+        self._coarse = self._examiner.reference(self._frequencies)
         self._more_hard = max(_HARD_FREQUENCIES, model.size // _STATES_FOR_EACH_MORE // len(model.D.T))
         self._hard = np.unique(np.linspace(0, len(budget) - 1, self._more_hard).astype(int))
         self._recent = list(self._hard)
-        self._at_hard = self._reference(self._frequencies[self._hard])
-
-    def _reference(self, frequencies: np.ndarray) -> Reference:
-        return Reference(self._estimates, self._truths, frequencies, self._comm)
-
-    def _add_dips(self) -> None:
-        """Close in on them, each time between the last guesses and their neighbours."""
-        known, latest = self._typical, self._fine[0]
-        for _ in range(_REFINEMENTS):
-            dips = np.setdiff1d(self._spectrum.allowed(latest.dips()), known)
-            if not len(dips):
-                return
-            known = np.union1d(known, dips)
-            beside = np.clip(np.searchsorted(known, dips)[:, None] + (-1, 0, 1), 0, len(known) - 1)
-            self._fine.append(latest := self._reference(known[np.unique(beside)]))
+        self._at_hard = self._examiner.reference(self._frequencies[self._hard])
 
     @phase("compress")
     def smallest(self, max_size: int, strategy: Strategy) -> Compression:
@@ -169,7 +130,8 @@ class Compressor:
     def _uncompressed(self) -> Compression:
         if self._precise:
             return self._examined(self._model, np.eye(self._model.size))
-        return Compression(self._model, np.eye(self._model.size), self._typical, np.zeros(len(self._typical)))
+        frequencies = self._examiner.frequencies
+        return Compression(self._model, np.eye(self._model.size), frequencies, np.zeros(len(frequencies)))
 
     def _projected(self, trial: _Trial) -> Reduction:
         basis = trial.basis[:, : trial.size]
@@ -181,9 +143,6 @@ class Compressor:
             return Reduction(self._model.projected(basis), basis)
         model = self._model.projected(basis, basis.conj())
         return Reduction(replace(model, P=model.P.map(lambda matrix: (matrix + matrix.T) / 2)), basis)
-
-    def _responders(self, model: DenseModel) -> list[Responder]:
-        return [Responder(own.quantity.of(model), self._typical, own.norm, self._accuracy) for own in self._estimates]
 
     def _rounds(self, choice: Choice, size_to_beat: int) -> list[_Trial]:
         """Each basis that kept the budget on the estimates' grid with fewer columns than those before, and how few."""
@@ -218,7 +177,7 @@ class Compressor:
 
         def excess_of(size: int, reference: Reference, budget: np.ndarray) -> np.ndarray:
             candidate = ordered.truncated(size) if ordered else self._projected(largest._replace(size=size)).model
-            return reference.errors(self._responders(candidate)) / budget
+            return reference.errors(self._examiner.responders(candidate)) / budget
 
         failing, too_large = self._fewest - 1, largest.size + 1
         excess, excess_size = np.ones(len(self._budget)), 0
@@ -251,45 +210,14 @@ class Compressor:
             newest = local_maxima(excess.max(axis=0))[: self._more_hard]
             self._recent = [*newest, *self._recent][: _GENERATIONS * self._more_hard]
             self._hard = np.unique(self._recent)
-            self._at_hard = self._reference(self._frequencies[self._hard])
+            self._at_hard = self._examiner.reference(self._frequencies[self._hard])
         if needs_excess and excess_size != failing >= self._fewest:
             excess = excess_of(failing, self._coarse, self._budget)
         return passing, excess
 
     def _examined(self, model: DenseModel, basis: np.ndarray) -> Compression:
-        """On the fine grid, at any poles that are the candidate's own, and closing in on the largest errors."""
         tell(self._comm, f"compressing {self._model.size} states: examining {model.size}", transient=True)
-        responders = self._responders(model)
-        frequencies, errors = np.zeros(0), np.zeros((len(responders), 0))
-        for reference in self._fine:
-            frequencies, errors = _merged(frequencies, errors, reference.frequencies, reference.errors(responders))
-        more = np.concatenate([on_root(self._comm, lambda own=own: self._own_peaks(own)) for own in responders])  # type: ignore[misc]
-        for _ in range(_REFINEMENTS):
-            worst = local_maxima(errors.max(axis=0))[:_MAXIMA_REFINED]
-            neighbours = frequencies[np.clip([worst - 1, worst + 1], 0, len(frequencies) - 1)]
-            more = self._spectrum.allowed(np.r_[more, ((neighbours + frequencies[worst]) / 2).ravel()])
-            frequencies, errors = _merged(frequencies, errors, more, self._errors_at(more, responders))
-            more = more[:0]
-        return Compression(model, basis, frequencies, errors.max(axis=0))
-
-    def _errors_at(self, frequencies: np.ndarray, responders: list[Responder]) -> np.ndarray:
-        try:
-            return self._reference(frequencies).errors(responders)
-        except SolverError:
-            return np.full((len(responders), len(frequencies)), np.inf)
-
-    def _own_peaks(self, candidate: Responder) -> np.ndarray:
-        """The larger model has no pole there, so even a sharp one is judged at its very top."""
-        try:
-            if candidate.modes:
-                own = candidate.modes.poles / (2 * np.pi)
-            else:
-                own = PolesAndZeros.of(candidate.model, self._spectrum.band, zeros=False).poles
-        except SolverError:
-            return np.zeros(0)
-        widths = np.maximum(np.abs(own.real), SHARPEST * np.abs(own))
-        distances = np.array([np.abs(pole - self._spectrum.poles).min(initial=np.inf) for pole in own])
-        return own[distances > _SAME_POLE * widths].imag
+        return self._examiner.examined(model, basis)
 
     @cached_property
     def _is_model_stable(self) -> bool:
@@ -301,10 +229,3 @@ class Compressor:
 
 def _step(size: int) -> int:
     return max(1, int(np.clip(_RESOLUTION * size / _HUGE, _RESOLUTION, _COARSEST_RESOLUTION) * size))
-
-
-def _merged(
-    frequencies: np.ndarray, values: np.ndarray, more: np.ndarray, more_values: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    merged, places = np.unique(np.r_[frequencies, more], return_index=True)
-    return merged, np.concatenate([values, more_values], axis=1)[:, places]
