@@ -20,10 +20,7 @@ from parkrylov.systems.shifted_solver import ShiftedSolver
 _SPAN_ALL_BELOW = 120  # unknowns, for which an iteration would span the whole space anyway
 _CONVERGED = 1e-6  # an eigenpair's relative residual
 _INFINITE = 1e-14  # an eigenvalue of M below this part of its norm is an infinite pole
-
-
-class NoPoleFound(SolverError):
-    """None is clearly nearer to the shift than the rest."""
+_ROUGH_STEPS = 15
 
 
 class _Inverted:
@@ -64,7 +61,7 @@ class _Shell:
         y.setArray(np.ascontiguousarray(result, complex).view(float) if self.is_doubled else result)
 
 
-def _invariant_subspace(operator: _Inverted, wanted: int, prefix: str, restarts: int) -> np.ndarray:
+def _invariant_subspace(operator: _Inverted, wanted: int, prefix: str) -> np.ndarray:
     from slepc4py import SLEPc
 
     layout, shell = operator.layout, _Shell(operator)
@@ -80,11 +77,13 @@ def _invariant_subspace(operator: _Inverted, wanted: int, prefix: str, restarts:
         solver.setOperators(matrix)
         solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
         solver.setDimensions(copies * wanted, min(copies * max(3 * wanted, 40), sizes[1] - 1))
-        solver.setTolerances(1e-12, restarts)
+        solver.setTolerances(1e-12, 100)
         solver.setFromOptions()
         solver.solve()
         vectors = solver.getInvariantSubspace() if solver.getConverged() else []
-        return np.column_stack([np.zeros((layout.local_size, 0)), *map(shell.unpack, vectors)])
+        if not vectors:
+            raise SolverError("SLEPc found no pole; try another --near, or a larger -eps_ncv or -eps_max_it")
+        return np.column_stack([shell.unpack(vector) for vector in vectors])
     except PETSc.Error as error:
         raise SolverError(f"SLEPc failed: {petsc_message(error)}") from None
     finally:
@@ -92,13 +91,9 @@ def _invariant_subspace(operator: _Inverted, wanted: int, prefix: str, restarts:
             held.destroy()
 
 
-def _eigenpairs(
-    system: FullSystem, solver: ShiftedSolver, wanted: int, prefix: str, restarts: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _eigenpairs(system: FullSystem, solver: ShiftedSolver, wanted: int, prefix: str) -> tuple[np.ndarray, np.ndarray]:
     operator, comm = _Inverted(system, solver), system.comm
-    subspace, size = _invariant_subspace(operator, wanted, prefix, restarts), 0.0
-    if not subspace.shape[1]:
-        raise NoPoleFound("SLEPc found no pole; try another --near, or a larger -eps_ncv or -eps_max_it")
+    subspace, size = _invariant_subspace(operator, wanted, prefix), 0.0
     # Multiplying by M until the rank settles removes infinite eigenvalues of any index.
     for _ in range(2 * system.order + 2):
         basis = TallBasis(operator.layout, is_real=operator.is_real and np.isrealobj(subspace))
@@ -126,9 +121,7 @@ def _backward_errors(system: FullSystem, s: np.ndarray, x: np.ndarray) -> np.nda
     return column_norms(system.comm, residuals) / np.maximum(sizes * column_norms(system.comm, x), 1e-300)
 
 
-def nearest_eigenpairs(
-    system: FullSystem, target: complex, count: int, prefix: str, restarts: int = 100
-) -> tuple[np.ndarray, np.ndarray]:
+def nearest_eigenpairs(system: FullSystem, target: complex, count: int, prefix: str) -> tuple[np.ndarray, np.ndarray]:
     """At least the `count` poles nearest the target, if there are as many, and their backward errors."""
     # Off the axis, so that the shift is no pole of an undamped or a free structure.
     shift = target + 1e-3 * abs(target) if target else 1e-4 * system.typical_rate()
@@ -141,7 +134,7 @@ def nearest_eigenpairs(
                     raise
                 shift += 30 * shift.real
                 continue
-            s, errors = _eigenpairs(system, solver, 2 * count + 4, prefix, restarts)
+            s, errors = _eigenpairs(system, solver, 2 * count + 4, prefix)
             nearest = np.sort(np.abs(s - target))[: 2 * count]
             # A real shift is best between the first poles and the last; the first guess may be far from that.
             if target or not len(s) or not attempts_left or 3 < nearest[-1] / abs(shift) < 300:
@@ -150,3 +143,23 @@ def nearest_eigenpairs(
                 break
             shift = max(nearest[-1] / 20, abs(shift) / 100)
     return s, errors
+
+
+def rough_nearest_poles(system: FullSystem, shift: complex, prefix: str) -> tuple[np.ndarray, np.ndarray]:
+    """Poles near a shift, the nearest first, and about how far off each is.
+
+    A few of Arnoldi's steps bound the time and the memory, even if the poles cluster and none converges.
+    """
+    with system.solver(prefix) as solver:
+        solver.move_to(shift)
+        operator, H = _Inverted(system, solver), np.zeros((_ROUGH_STEPS + 1, _ROUGH_STEPS), complex)
+        basis, steps = TallBasis(operator.layout, is_real=operator.is_real), 0
+        basis.absorb(operator @ (operator @ operator.layout.random(1)))
+        while steps < min(basis.size, _ROUGH_STEPS):
+            column = basis.absorb(operator @ basis.columns(steps, steps + 1)).coefficients[:, 0]
+            H[: len(column), steps] = column
+            steps += 1
+    values, vectors = on_root(system.comm, lambda: np.linalg.eig(H[:steps, :steps]))
+    finite = np.argsort(-np.abs(values))[: (np.abs(values) > _INFINITE * np.abs(H).max()).sum()]
+    misfits = np.abs(H[steps, :steps] @ vectors)
+    return shift - operator.rate / values[finite], operator.rate * misfits[finite] / np.abs(values[finite]) ** 2

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parkrylov.analysis.eigensolver import NoPoleFound, nearest_eigenpairs
+from parkrylov.analysis.eigensolver import rough_nearest_poles
 from parkrylov.analysis.properties import unstable_poles
 from parkrylov.errors import SolverError, warn
 from parkrylov.parallel.collectives import on_root, tell
@@ -11,8 +11,7 @@ from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import hertz_text
 from parkrylov.systems.full import FullSystem
 
-# A pole of the full model at the very shift is found at once, so a long search would show nothing more.
-_RESTARTS = 3
+_BESIDE = 1e-3  # the shift lies this part of its size right of the pole, which may be exact
 _LEAST_GROWTH = 1e-9  # of a pole's size
 
 
@@ -38,14 +37,14 @@ def _verdict(system: FullSystem, pole: complex, prefix: str | None) -> str:
         return f"{unknown}, as its ports float"
     tell(system.comm, "the reduced model is unstable, so the full one's poles are sought")
     try:
-        found = nearest_eigenpairs(system, pole, 2, prefix, restarts=_RESTARTS)[0]
-    except NoPoleFound:
-        found = np.zeros(0)
+        found, errors = rough_nearest_poles(system, pole + _BESIDE * abs(pole), prefix)
     except SolverError as error:
         return f"{unknown}: {error}"
-    growing = found[(found.real > _LEAST_GROWTH * np.abs(found)) & (np.abs(found - pole) < abs(pole) / 2)]
-    if len(growing):
-        return f"The full model is unstable too, with a pole {_place(growing[np.abs(growing - pole).argmin()])}"
+    grows = (found.real > _LEAST_GROWTH * np.abs(found)) & (np.abs(found - pole) < abs(pole) / 2)
+    if (is_sure := grows & (found.real > errors)).any():
+        return f"The full model is unstable too, with a pole {_place(found[is_sure][0])}"
+    if grows[:1].any():
+        return "The full model may be unstable too; its own poles near that frequency will tell"
     return (
         "The full model has no such pole, so the reduction made it. The frequency response is not harmed; for a time "
         "response try another tolerance or band, or name the fields of a coupled model"

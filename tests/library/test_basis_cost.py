@@ -1,5 +1,6 @@
 """What the basis costs, by counting: its storage and its messages."""
 
+import sys
 import tracemalloc
 
 import numpy as np
@@ -8,11 +9,13 @@ import scipy.sparse as sp
 from dense import COMM, whole
 
 import parkrylov
+from parkrylov.analysis.eigensolver import rough_nearest_poles
 from parkrylov.interface.models import unwrap
 from parkrylov.krylov.arnoldi import CompactArnoldi
 from parkrylov.krylov.system_recurrences import system_recurrence
 from parkrylov.krylov.tall import TallBasis
 from parkrylov.parallel.layout import Layout
+from parkrylov.parallel.ledger import recording
 
 
 def banded(kind, size, inputs):
@@ -35,7 +38,9 @@ def test_w_is_orthonormal_after_300_columns(kind):
 
 
 @pytest.mark.parametrize("kind", [2, 8, "inverse"])
-def test_each_column_costs_one_tall_vector_whatever_the_order(kind):
+def test_each_column_costs_one_tall_vector_whatever_the_order(kind, monkeypatch):
+    # These random systems are unstable, and the search for such a pole would hide the basis's peak.
+    monkeypatch.setattr(sys.modules["parkrylov.reduction.reduce"], "warn_of_instability", lambda *_: None)
     size, peaks = 15_000 * COMM.size, []
     with banded(kind, size, 4) as system:
         parkrylov.reduce(system, shifts=0.8, size=4)
@@ -46,6 +51,17 @@ def test_each_column_costs_one_tall_vector_whatever_the_order(kind):
             tracemalloc.stop()
             assert report["basis_bytes"] == 8 * size * columns
     assert peaks[1] - peaks[0] < 1.3 * 8 * 15_000 * 32
+
+
+def test_the_search_for_an_unstable_pole_is_small_even_in_a_cluster():
+    with banded(2, 15_000 * COMM.size, 1) as system, recording() as ledger:
+        tracemalloc.start()
+        found, errors = rough_nearest_poles(unwrap(system), 0.1 + 0.9j, "")
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert len(found) == len(errors) > 0
+    assert 15 <= ledger.counts["solved columns"] < 25
+    assert peak < 150 * 8 * 15_000
 
 
 class CountingComm:

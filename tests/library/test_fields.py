@@ -199,3 +199,13 @@ def test_an_instability_of_the_reduction_is_told_from_the_systems():
     system = parkrylov.state_space(A=A, B=(np.eye(2) - A) @ np.ones((2, 1)))
     with pytest.warns(parkrylov.ModelWarning, match="real part of 48.5/s. The full model has no such pole"):
         parkrylov.reduce(system, shifts=1.0, size=1)
+
+
+def test_the_full_models_growing_pole_is_the_true_one():
+    size = 200
+    K = 2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
+    # Only modes below 0.05 rad/s gain energy.
+    full = Dense([K, 0.4 * K - 1e-3 * np.eye(size), np.eye(size)], np.eye(size, 1), [np.eye(1, size)], np.zeros((1, 1)))
+    rate = (1e-3 - 0.4 * np.linalg.eigvalsh(K)[0]) / 2
+    with pytest.warns(parkrylov.ModelWarning, match=f"unstable too, with a pole at .* real part of {rate:.3g}/s"):
+        parkrylov.reduce(full.system(), band=(0.001, 0.02), tol=1e-4)
