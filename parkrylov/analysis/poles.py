@@ -75,7 +75,7 @@ def poles(
 
 
 def _dense_eigenpairs(model: DenseModel) -> tuple[np.ndarray, np.ndarray]:
-    values, vectors, _ = finite_spectrum(model)
+    values, vectors = finite_spectrum(model)
     P = model.P.by_power()
     lowest = min(P)
     residuals = sum(values ** (k - lowest) * (Pk @ vectors) for k, Pk in P.items())

@@ -5,16 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parkrylov.analysis.accuracy import FLOOR, PolesAndZeros
-from parkrylov.analysis.spectrum import finite_spectrum
-from parkrylov.errors import warn
+from parkrylov.analysis.stability import are_equal, dissipates, is_semidefinite, is_stable, terminated
 from parkrylov.interface.models import ReducedModel, unwrap_reduced
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.dense import DenseModel
-from parkrylov.systems.network import DEFAULT_Z0
-from parkrylov.systems.pencil import balancing
 
-# What projection leaves of a zero eigenvalue, and of the difference of equal matrices.
-_ROUNDING, _ASYMMETRY = 1e-9, 1e-12
 _LEAST_SLACK = 1e-7  # of a sampled H, which is no more accurate than its small matrices are well conditioned
 # Moves the sample frequencies off the round numbers at which a made-up model has its poles.
 _DETUNING = 1.0123
@@ -57,30 +52,29 @@ def properties(model: ReducedModel) -> Properties:
 def verdicts(model: DenseModel) -> str:
     """The properties in words. Passivity and reciprocity mean nothing unless the outputs are at the inputs."""
     B, outputs = model.B.constant(), [L for L in model.L.values() if L.any()]
-    is_collocated = all(L.shape == B.T.shape and (_equal(L, B.T) or _equal(L, B.conj().T)) for L in outputs)
+    is_collocated = all(L.shape == B.T.shape and (are_equal(L, B.T) or are_equal(L, B.conj().T)) for L in outputs)
     is_network = model.description.immittance is not None and B.shape[1] == len(model.D)
     with one_blas_thread():
         text = (
             str(properties_of(model)) if is_collocated or is_network else "stable" if is_stable(model) else "UNSTABLE"
         )
-    return f"{text} at positive frequencies" if _is_complex(model) else text
+    return f"at positive frequencies {text}" if _is_complex(model) else text
 
 
 def properties_of(model: DenseModel) -> Properties:
     with one_blas_thread():
-        dissipates = _dissipates(model)
         stable = is_stable(model)
         if model.D.shape[0] != model.D.shape[1]:
             return Properties(stable, False, False)
         L = model.L.by_power()
         outputs = [j for j, Lj in L.items() if Lj.any()]
         is_compliance = model.order == 2 and outputs == [0] and not model.D.any()
-        is_collocated = outputs in ([0], [model.order - 1]) and _equal(L[outputs[0]], model.B.constant().conj().T)
-        is_proven = dissipates and is_collocated and _is_semidefinite(model.D)
+        is_collocated = outputs in ([0], [model.order - 1]) and are_equal(L[outputs[0]], model.B.constant().conj().T)
+        is_proven = dissipates(model) and is_collocated and is_semidefinite(model.D)
         is_proven &= is_compliance or outputs == [model.order - 1]
         band = model.band or (model.typical_rate() * 1e-4, model.typical_rate() * 1e2)
         frequencies = np.geomspace(band[0] or band[1] * 1e-4, band[1], 9)[1:-1] * _DETUNING
-        sampled = model if model.description.has_response else _terminated(model)
+        sampled = model if model.description.has_response else terminated(model)
         if stable and not is_proven:
             frequencies = PolesAndZeros.of(sampled, (frequencies[0], band[1])).critical_grid()
         H = replace(sampled, band=band).response(frequencies)
@@ -97,55 +91,5 @@ def properties_of(model: DenseModel) -> Properties:
     return Properties(stable, False if generates or not stable else None, reciprocal)
 
 
-def is_stable(model: DenseModel) -> bool:
-    return not len(unstable_poles(model))
-
-
-def unstable_poles(model: DenseModel) -> np.ndarray:
-    """Those at frequencies from 0 up.
-
-    A real model's others are their conjugates. A complex one, as for hysteretic damping or a perfectly matched layer,
-    stands for positive frequencies only, and would have the conjugate matrices at negative ones.
-    """
-    poles = _growing_poles(model)
-    return poles[poles.imag >= 0]
-
-
-def warn_if_unstable(model: DenseModel) -> None:
-    """For the uses of a model in time."""
-    if len(_growing_poles(model)):
-        warn("this model is unstable, so its response in time will grow without bound")
-
-
-def _growing_poles(model: DenseModel) -> np.ndarray:
-    """A network that has no H is judged with its ports terminated."""
-    if _dissipates(model):
-        return np.zeros(0, complex)
-    return finite_spectrum(model if model.description.has_response else _terminated(model)).unstable()
-
-
 def _is_complex(model: DenseModel) -> bool:
     return any(map(np.iscomplexobj, model.P.values()))
-
-
-def _terminated(model: DenseModel) -> DenseModel:
-    return model.scattering_model(model.description.z0 or DEFAULT_Z0)
-
-
-def _dissipates(model: DenseModel) -> bool:
-    """Whether the matrices are those of stores of energy and of losses, which puts no pole on the right."""
-    powers = sorted(model.P.by_power())
-    if len(powers) > 3:
-        return False
-    losses = powers[-2]
-    scale = balancing(model.P, model.typical_rate())
-    scaled = {k: scale[:, None] * matrix * scale for k, matrix in model.P.by_power().items()}
-    return all(_is_semidefinite(A) and (k == losses or _equal(A, A.conj().T)) for k, A in scaled.items())
-
-
-def _equal(left: np.ndarray, right: np.ndarray) -> bool:
-    return bool(np.linalg.norm(left - right) <= _ASYMMETRY * np.linalg.norm(left))
-
-
-def _is_semidefinite(A: np.ndarray) -> bool:
-    return bool(np.linalg.eigvalsh(A + A.conj().T)[0] >= -_ROUNDING * np.abs(A).max())

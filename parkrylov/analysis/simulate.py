@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parkrylov.analysis.properties import warn_if_unstable
+from parkrylov.analysis.stability import is_stable, warn_if_unstable
 from parkrylov.analysis.stepping import STAGE_TIMES, DenseStepper, DistributedStepper, Stepper
 from parkrylov.analysis.waveforms import Signal, departures, sampled
 from parkrylov.errors import InputError, SolverError, warn
@@ -66,12 +66,12 @@ def simulate(
     """
     inner = unwrap_model(model)
     inner.description.require_response()
-    if isinstance(inner, DenseModel):
-        warn_if_unstable(inner)
     transient = inner.description.transient if u is None else None
     duration = duration if duration is not None or not transient else transient.duration
     if duration is None or not 0 < duration < np.inf or not 0 < tol < 1 or (points is not None and points < 2):
         raise InputError("a simulation needs a positive duration, at least 2 points, and tol between 0 and 1")
+    if isinstance(inner, DenseModel):
+        warn_if_unstable(inner, duration)
     t = np.linspace(0, duration, points or (max(round(duration / transient.step), 1) + 1 if transient else 1001))
     weights = _checked_amplitudes(amplitudes, model.D.shape[1])
     is_impulse = isinstance(u, str) and u == "impulse"
@@ -145,7 +145,7 @@ def _converge(
         with np.errstate(over="ignore", invalid="ignore"):
             y, x = _run(stepper, signal, t, substeps, is_impulse, keep_states=is_dense)
         if not np.isfinite(y).all():
-            raise SolverError("the response overflows: the model is unstable")
+            raise SolverError(_cause_of_overflow(model, t[1] / substeps, is_first_run=coarse is None))
         if coarse is not None:
             error = float(np.abs(y - coarse)[1:].max() / (np.abs(y).max() or 1.0))
         if error <= tol:
@@ -154,6 +154,15 @@ def _converge(
             warn(f"with {substeps * len(t):,} steps the response still changes by {error:.1e} of its peak")
             return y, x, error
         coarse, substeps = y, 2 * substeps
+
+
+def _cause_of_overflow(model: Model, step: float, *, is_first_run: bool) -> str:
+    if is_first_run or not isinstance(model, DenseModel) or not is_stable(model):
+        return "the response overflows: the model is unstable"
+    return (
+        f"the response overflows at a step of {step:.1e} s, which resolves a constraint's infinite poles. Outputs that "
+        "follow the input's derivatives, as reactions to a given motion do, need a smoother input or a looser tolerance"
+    )
 
 
 def _run(

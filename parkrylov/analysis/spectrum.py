@@ -1,28 +1,28 @@
 """Poles and zeros of a small dense model, from the eigenvalues of M = (t0 E - A)^-1 E."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
 from parkrylov.systems.dense import DenseModel
-from parkrylov.systems.pencil import EPSILON, Pencil, finite_poles
+from parkrylov.systems.pencil import EPSILON, Pencil, balancing, finite_poles
+from parkrylov.systems.response import DenseSolver
+from parkrylov.systems.terms import Terms
 
 # Rounding moves a double pole at infinity, as an ideal source or transformer has, to an eigenvalue of M below this.
 NEAR_INFINITY = 1e-7
-# A pole below the first part of the band's top may be a rigid body's, and so may one below the second and the band.
-_SURELY_RIGID, _RIGID = 1e-4, 1e-3
+_EVENING_ROUNDS = 3
+_NEWTON_STEPS, _SETTLED = 4, 0.01  # a step of this share of the real part is the last
 
 
-class Spectrum(NamedTuple):
-    """Finite poles in rad/s, their eigenvectors x as columns, and how far rounding may have moved each."""
+class Polished(NamedTuple):
+    """A pole, and two measures of its error, all in rad/s."""
 
-    poles: np.ndarray
-    vectors: np.ndarray
-    uncertainty: np.ndarray
-
-    def unstable(self) -> np.ndarray:
-        return self.poles[self.poles.real > self.uncertainty]
+    pole: complex
+    last_step: float
+    rounding: float  # how far one rounding in the norm of the balanced matrices moves it
 
 
 def finite_subspace(M: np.ndarray) -> np.ndarray:
@@ -40,26 +40,56 @@ def finite_subspace(M: np.ndarray) -> np.ndarray:
     return basis
 
 
-def finite_spectrum(model: DenseModel) -> Spectrum:
-    pencil = model.pencil()
+def finite_spectrum(model: DenseModel) -> tuple[np.ndarray, np.ndarray]:
+    """The poles in rad/s, and their eigenvectors x as columns."""
+    P, scale = _with_even_couplings(model.P, model.typical_rate())
+    pencil = replace(model, P=P).pencil(model.typical_rate())
     t0, factors = pencil.inverted()
     M = la.lu_solve(factors, pencil.E)
-    size, finite = la.norm(M, 1), finite_subspace(M)
+    finite = finite_subspace(M)
     values, vectors = np.linalg.eig(finite.conj().T @ M @ finite)
-    poles = pencil.rate * (t0 - 1 / values.astype(complex))
-    spread = 1e3 * EPSILON * max(size, la.norm(pencil.A, 1))
-    drift = pencil.rate * spread / np.abs(values) ** 2 + 1e-9 * np.abs(poles)
-    near_origin = np.abs(poles) < max(1e-4 * pencil.rate, _fastest_rigid_motion(model))
-    is_lost = near_origin | (np.abs(values) < NEAR_INFINITY)
-    return Spectrum(poles, pencil.to_state @ finite @ vectors, np.where(is_lost, np.inf, drift))
+    return pencil.rate * (t0 - 1 / values.astype(complex)), scale[:, None] * pencil.to_state @ finite @ vectors
 
 
-def _fastest_rigid_motion(model: DenseModel) -> float:
-    """A rigid body's double pole moves by the square root of the rounding in the stiffness, which may be a file's."""
-    if model.order < 2 or not model.band:
-        return 0.0
-    low, high = model.band
-    return 2 * np.pi * float(np.clip(low / 2, _SURELY_RIGID * high, _RIGID * high))
+def _with_even_couplings(P: Terms[np.ndarray], rate: float) -> tuple[Terms[np.ndarray], np.ndarray]:
+    """diag(t)^-1 P diag(t), and t. A field's units can make couplings uneven, which no symmetric scaling mends."""
+    evened, scale = P, np.ones(len(P.bound(rate)))
+    for _ in range(_EVENING_ROUNDS):
+        d = balancing(evened, rate)
+        _, (change, _) = la.matrix_balance(d[:, None] * evened.bound(rate) * d, permute=False, separate=True)
+        scale *= change
+        evened = Terms({f: matrix * scale / scale[:, None] for f, matrix in P.items()})
+    return evened, scale
+
+
+def suspects_of_growth(model: DenseModel) -> list[complex]:
+    """The poles whose real part exceeds the least that rounding does to it, the slowest first."""
+    pencil = model.pencil()
+    poles = rough_poles(pencil)
+    distances = 1 + np.abs(poles) / pencil.rate
+    grows = (poles.real > 1e3 * EPSILON * pencil.rate * distances**2) & (distances < 1 / NEAR_INFINITY)
+    return sorted(poles[grows].tolist(), key=abs)
+
+
+@np.errstate(all="ignore")
+def polished(model: DenseModel, pole: complex) -> Polished:
+    """By two-sided Rayleigh quotient iteration on P(s), for a factorisation or a few."""
+    solver, scale = DenseSolver(model.P, abs(pole)), balancing(model.P, model.typical_rate())[:, None]
+    x = y = scale * np.random.default_rng(0).standard_normal(scale.shape)
+    for _ in range(_NEWTON_STEPS):
+        if not solver.factor(pole):
+            solver.factor(pole * (1 + 1e3 * EPSILON))
+        slope = np.sum([f.slope(pole) / pole * matrix for f, matrix in model.P.items()], axis=0)
+        for _ in range(2):
+            x, y = solver.solve(slope @ x), solver.solve(slope.conj().T @ y, adjoint=True)
+            x, y = x / np.linalg.norm(x / scale), y / np.linalg.norm(y / scale)
+        gradient = np.vdot(y, slope @ x)
+        step = np.vdot(y, model.P.at(pole) @ x) / gradient
+        pole = complex(pole - step)
+        if not abs(step) > _SETTLED * abs(pole.real):
+            break
+    size = (scale * model.P.bound(abs(pole)) * scale.T).max()
+    return Polished(pole, abs(step), EPSILON * size / abs(gradient))
 
 
 def rough_poles(pencil: Pencil) -> np.ndarray:

@@ -44,7 +44,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace, job: "Job") -> None:
-    from parkrylov.analysis.properties import warn_if_unstable
+    from parkrylov.analysis.stability import warn_if_unstable
     from parkrylov.export.checks import reduced_only
     from parkrylov.export.dmig import write_dmig
     from parkrylov.export.matrices import write_matrix_market, write_state_space

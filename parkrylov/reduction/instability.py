@@ -3,7 +3,7 @@
 import numpy as np
 
 from parkrylov.analysis.eigensolver import rough_nearest_poles
-from parkrylov.analysis.properties import unstable_poles
+from parkrylov.analysis.stability import unstable_poles
 from parkrylov.errors import SolverError, warn
 from parkrylov.parallel.collectives import on_root, tell
 from parkrylov.phrases import counted
@@ -26,10 +26,10 @@ def warn_of_instability(system: FullSystem, model: DenseModel, prefix: str | Non
     # The slowest has converged best, unless it lies below the band.
     pole = min(poles, key=lambda pole: (abs(pole) < 2 * np.pi * (model.band or (0,))[0], abs(pole)))
     growing = counted(len(poles), "pole grows", "poles grow")
-    warn(f"the reduced model is unstable: {growing}, as one {_place(pole)}. {_verdict(system, pole, prefix)}")
+    warn(f"the reduced model is unstable: {growing}, as one {_place(pole)}. {_verdict(system, model, pole, prefix)}")
 
 
-def _verdict(system: FullSystem, pole: complex, prefix: str | None) -> str:
+def _verdict(system: FullSystem, model: DenseModel, pole: complex, prefix: str | None) -> str:
     unknown = "Whether the full model is unstable too was not checked"
     if prefix is None:
         return f"{unknown}, as that needs the direct solver"
@@ -47,7 +47,8 @@ def _verdict(system: FullSystem, pole: complex, prefix: str | None) -> str:
         return "The full model may be unstable too; its own poles near that frequency will tell"
     return (
         "The full model has no such pole, so the reduction made it. The frequency response is not harmed; for a time "
-        "response try another tolerance or band, or name the fields of a coupled model"
+        "response try another tolerance or band"
+        + (", or name the fields if it is a coupled model" if model.report["fields"] == 1 else "")
     )
 
 

@@ -31,9 +31,8 @@ def test_hysteretic_damping_is_judged_at_positive_frequencies():
     K, M, B = free_chain()
     save((1 + 0.02j) * (K + 0.01 * M), 0 * M, M, B=B)
     done = run("reduce model.mat", BAND)
-    assert "; stable, " in done.stdout
+    assert "; at positive frequencies stable, " in done.stdout
     assert "not passive" not in done.stdout
-    assert "at positive frequencies" in done.stdout
     assert "unstable" not in done.stderr
 
 

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import scipy.io
@@ -6,6 +8,9 @@ import scipy.sparse as sp
 from dense import Dense, chain, once
 
 import parkrylov
+from parkrylov.analysis.stability import unstable_poles
+from parkrylov.interface.models import wrap
+from parkrylov.systems.dense import DenseModel
 
 
 def nearest(values, target, count, is_real=True):
@@ -77,3 +82,49 @@ def test_a_model_that_gives_out_energy_is_not_passive():
 
     assert [verdict(gain).passive for gain in (1, 0.5, -1.5)] == [True, None, False]
     assert verdict(-1.5).stable
+
+
+def small(P, band):
+    B = np.ones((len(P[0]), 1))
+    return DenseModel.polynomial(dict(enumerate(P)), B, {0: B.T}, np.zeros((1, 1)), band=band)
+
+
+@pytest.mark.parametrize(
+    ("stiffness", "damping", "band", "is_growing"),
+    [
+        (1e4, -2.0, (100, 1e5), True),  # a slow whirl below the band
+        (-100.0, 0.0, (1, 1e5), True),  # buckling within the band
+        (-100.0, 0.0, (100, 1e5), False),  # a rigid body, with a file's rounding
+    ],
+)
+def test_a_slow_pole_is_excused_only_if_rounding_could_have_made_it(stiffness, damping, band, is_growing):
+    model = small([np.diag([stiffness, 1e9]), np.diag([damping, 1.0]), np.eye(2)], band)
+    roots = np.roots([1, damping, stiffness])
+    expected = roots[(roots.real > 0) & (roots.imag >= 0)] if is_growing else []
+    np.testing.assert_allclose(unstable_poles(model), expected, rtol=1e-8)
+
+
+def test_a_simulation_warns_once_an_excused_pole_shows():
+    model = wrap(small([np.diag([-100.0, 1e9]), np.zeros((2, 2)), np.eye(2)], (100, 1e4)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        parkrylov.simulate(model, "step", duration=1e-3, tol=1e-3)
+    with pytest.warns(parkrylov.ModelWarning, match="near the origin has a real part of 10/s"):
+        parkrylov.simulate(model, "step", duration=0.1, tol=1e-3)
+
+
+@pytest.mark.parametrize("units", [1e-9, 1.0, 1e9])
+def test_poles_do_not_depend_on_the_units_of_a_fields_equations(units):
+    rng, zero = np.random.default_rng(0), np.zeros((6, 6))
+    K, heat, G = np.diag(np.geomspace(1, 1e5, 6)), np.diag(np.geomspace(0.1, 1e3, 6)), 0.02 * rng.normal(size=(6, 6))
+    P = [
+        np.block([[K, -G], [zero, heat]]),
+        np.block([[zero, zero], [G.T, np.eye(6)]]),
+        np.block([[np.eye(6), zero], [zero, zero]]),
+    ]
+    exact = np.linalg.eigvals(np.block([[zero, np.eye(6), zero], [-K, zero, G], [zero, -G.T, -heat]]))
+    rows = np.repeat([1.0, units], 6)[:, None]
+    model = small([rows * matrix / rows.T for matrix in P], (0.01, 1))
+    assert not len(unstable_poles(model))
+    for pole in parkrylov.poles(wrap(model)).s:
+        assert np.abs(pole - exact).min() < 1e-8 * abs(pole)
