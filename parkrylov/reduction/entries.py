@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parkrylov.analysis.accuracy import Quantity
+from parkrylov.analysis.dips import zeros_of_entries
 from parkrylov.analysis.partition import Partition
 from parkrylov.parallel.collectives import shared_map
 from parkrylov.parallel.ledger import phase
@@ -16,6 +17,7 @@ from parkrylov.systems.response import DenseSolver
 
 _POINTS_FOR_MEDIANS = 17
 _MOST_VALUES = 2**17  # of entries at all the other points, which for many ports are then few
+_POINTS_WITH_DIPS = 4  # for each point of the estimate
 _SMALL = 100  # a transfer this many times below the responses at its two ends
 
 
@@ -33,12 +35,16 @@ def worst_entry(
         model, model.size, few, Quantity(partition), comm, scale_rate=scale_rate, modes=estimate.modes
     ).norm
     doubtful = [frequency for frequency, _ in compressed.doubtful[:3]]
-    frequencies = np.union1d(_spread(estimate.frequencies, 3 + _MOST_VALUES // len(partition)), doubtful)
+    most = 3 + _MOST_VALUES // len(partition)
+    frequencies = np.union1d(_spread(estimate.frequencies, most), doubtful)
+    has_room_for_dips = _POINTS_WITH_DIPS * len(frequencies) < most
     accuracy = float(compressed.tolerance or 0)
     truth = Responder(model, frequencies, norm, accuracy, estimate.modes)
     candidate = Responder(compressed, frequencies, norm, accuracy)
 
     def worst_of(own: np.ndarray) -> tuple[float, float, int, int]:
+        if has_room_for_dips:
+            own = np.union1d(own, zeros_of_entries(own, truth, len(own)).real)
         H = truth(own)
         errors = norm.relative_parts(norm.norms(H - candidate(own)), norm.norms(H)).reshape(H.shape)[:, :, :inputs]
         point, row, column = np.unravel_index(errors.argmax(), errors.shape)

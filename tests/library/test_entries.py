@@ -42,6 +42,16 @@ def test_without_it_the_worst_entry_is_reported():
     assert 1e-2 < true[1, 0] / 3 < worst["error"] < 3 * true[1, 0]
 
 
+def test_the_worst_entry_is_sought_at_its_dips():
+    full = chain(100, (0, 37), 1e-4)
+    model, fine = parkrylov.reduce(full.system(), band=BAND, tol=1e-3), np.linspace(*BAND, 4000)
+    sizes = np.abs(model.sweep(fine)).reshape(len(fine), -1)
+    dips = fine[1:-1][((sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] < sizes[2:])).any(axis=1)]
+    frequencies = np.r_[GRID, dips]
+    true = entry_errors(full.response(frequencies), model.sweep(frequencies)).max()
+    assert model.report["worst_entry"]["error"] > 0.7 * true
+
+
 def test_each_entry_holds_at_its_own_dips():
     full = chain(100, (0, 37), 1e-4)
     model = parkrylov.reduce(full.system(), band=BAND, tol=1e-3, each_entry=True)
