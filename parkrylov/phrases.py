@@ -18,3 +18,8 @@ def listing(names: Sequence[str], most: int) -> str:
 
 def counted(number: int, noun: str, plural: str | None = None) -> str:
     return f"{number:,} {noun}" if number == 1 else f"{number:,} {plural or noun + 's'}"
+
+
+def about(error: float) -> str:
+    """An estimate that leaves no digit is no measure of how large the error is."""
+    return f"about {error:.1e}" if error < 1 else "1 or more"

@@ -7,7 +7,7 @@ from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
 from parkrylov.cli.parser import add_model
-from parkrylov.phrases import listing
+from parkrylov.phrases import about, listing
 
 if TYPE_CHECKING:
     from parkrylov.cli.job import Job
@@ -45,9 +45,7 @@ def describe_reduced(model: Any) -> str:
     lines.append(f"method: {model.method} at {', '.join(map(shift_text, model.shifts))} rad/s")
     if model.band:
         verdict = f"{'within' if model.converged else 'NOT within'} the tolerance of {model.tolerance:g}"
-        lines.append(
-            f"error: about {model.error_estimate:.1e} from {' to '.join(map(hertz_text, model.band))}, {verdict}"
-        )
+        lines.append(f"error: {about(model.error_estimate)} from {' to '.join(map(hertz_text, model.band))}, {verdict}")
     if model.exempt_entries is not None:
         lines.append("entries: the tolerance is on each by itself")
     if model.exempt_entries:

@@ -19,6 +19,7 @@ from parkrylov.analysis.partition import Partition
 from parkrylov.errors import SolverError, warn
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import on_root, tell
+from parkrylov.phrases import about
 from parkrylov.reduction.compression.search import Compressor
 from parkrylov.reduction.control import Control, Decision
 from parkrylov.reduction.entries import cause_of_rounding, worst_entry
@@ -168,7 +169,7 @@ class AdaptiveReduction:
         return Reduction(on_root(self._comm, lambda: model), to_w @ result.basis if grading else result.basis)
 
     def _explain(self, frequency: float, error: float, *, is_too_large: bool) -> None:
-        miss = f"the error is about {error:.1e} at {hertz_text(frequency)}, above {self._tol:g}"
+        miss = f"the error is {about(error)} at {hertz_text(frequency)}, above {self._tol:g}"
         if error < self._tol:
             self.shortfall = ""
         elif is_too_large:
