@@ -46,6 +46,8 @@ def run(arguments: Namespace, job: "Job") -> None:
         raise InputError(f"{arguments.rom}: this is no reduced model; the full one comes first")
     checked = verify(wrap(job.model()), wrap(reduced), count=arguments.count, band=arguments.band)
     job.console.result(error_table(zip(checked.frequencies, checked.errors, checked.estimated, strict=True)))
+    if reduced.exempt_entries is not None:
+        job.console.result("the errors are those of the worst entry, against itself")
     tol = arguments.tol or reduced.tolerance
     job.write(
         arguments.plot,

@@ -199,6 +199,8 @@ def check_options(
         raise InputError(f"the method is one of {', '.join(METHODS)}; with a band it is galerkin")
     if expansion not in EXPANSIONS or (band is None and expansion == "residual"):
         raise InputError(f"the expansion is one of {', '.join(EXPANSIONS)}; at given shifts it is krylov")
+    if not isinstance(each_entry, int | np.bool_):
+        raise InputError(f"each_entry is True or False, not {each_entry!r}")
     if solver not in ("direct", "iterative"):
         raise InputError(f"the solver is 'direct' or 'iterative', not {solver!r}")
     if tol is not None and not (isinstance(tol, float | np.floating) and 0 < tol < 1):

@@ -80,7 +80,8 @@ def read_manifest(source: InputFile) -> Manifest:
         raise InputError(f"{source}: a later parkrylov wrote this manifest; upgrade to read it")
     for key, value in table.items():
         if key not in _KEYS:
-            raise InputError(f"{source}: unknown key {key!r}{suggestion(key, _KEYS)}")
+            hint = "; a matrix's file belongs under [matrices]" if isinstance(value, str) else ""
+            raise InputError(f"{source}: unknown key {key!r}{suggestion(key, _KEYS) or hint}")
         if key == "matrices" and isinstance(value, dict) and (misplaced := value.keys() & _KEYS.keys()):
             raise InputError(f"{source}: {min(misplaced)} belongs above the [matrices] table")
         if not _KEYS[key][1](value):

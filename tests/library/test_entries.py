@@ -108,3 +108,8 @@ def test_one_entry_in_tiny_units_is_measured_as_any_other():
     full.B, full.L = 1e-10 * full.B, [1e-10 * L for L in full.L]
     model = parkrylov.reduce(full.system(), band=BAND, each_entry=True)
     assert entry_errors(full.response(GRID), model.sweep(GRID)).max() < 1e-6
+
+
+def test_each_entry_is_a_flag():
+    with pytest.raises(InputError, match="True or False, not 'no'"):
+        parkrylov.reduce(isolator().system(), band=BAND, each_entry="no")
