@@ -70,7 +70,7 @@ def properties_of(model: DenseModel) -> Properties:
         outputs = [j for j, Lj in L.items() if Lj.any()]
         is_compliance = model.order == 2 and outputs == [0] and not model.D.any()
         is_collocated = outputs in ([0], [model.order - 1]) and are_equal(L[outputs[0]], model.B.constant().conj().T)
-        is_proven = dissipates(model) and is_collocated and is_semidefinite(model.D)
+        is_proven = stable and dissipates(model) and is_collocated and is_semidefinite(model.D)
         is_proven &= is_compliance or outputs == [model.order - 1]
         band = model.band or (model.typical_rate() * 1e-4, model.typical_rate() * 1e2)
         frequencies = np.geomspace(band[0] or band[1] * 1e-4, band[1], 9)[1:-1] * _DETUNING

@@ -12,7 +12,7 @@ from parkrylov.analysis.spectrum import polished, suspects_of_growth
 from parkrylov.errors import warn
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.network import DEFAULT_Z0
-from parkrylov.systems.pencil import balancing
+from parkrylov.systems.pencil import EPSILON, balancing
 
 # What projection leaves of a zero eigenvalue, and of the difference of equal matrices.
 _ROUNDING, _ASYMMETRY = 1e-9, 1e-12
@@ -21,7 +21,8 @@ _STEP_MARGIN, _ROUNDING_MARGIN = 10, 100  # of a real part over Newton's last st
 _AT_THE_ORIGIN = 1e-4  # of the model's rate
 # A rigid body's pole lies below the band and the first part of its top, or the second if the band starts at 0 Hz.
 _RIGID, _RIGID_IN_THE_BAND = 1e-3, 1e-4
-_ON_THE_AXIS = 1e-3  # the share of its size by which a slow pole may seem to grow
+_ON_THE_AXIS = 1e-3  # the share of its size by which an undamped pole may seem to grow
+_REACH = 1e3  # times the band's top
 _VISIBLE_GROWTH = 0.1  # a real part times a duration
 
 
@@ -53,7 +54,7 @@ def warn_if_unstable(model: DenseModel, duration: float = 0.0) -> None:
 
 def _growing_poles(model: DenseModel, *, negative_frequencies: bool) -> Iterator[complex]:
     """A network that has no H is judged with its ports terminated."""
-    if dissipates(model):
+    if dissipates(model, strictly=True):
         return
     model = model if model.description.has_response else terminated(model)
     for suspect in suspects_of_growth(model):
@@ -62,6 +63,14 @@ def _growing_poles(model: DenseModel, *, negative_frequencies: bool) -> Iterator
             doubt = _STEP_MARGIN * step + _ROUNDING_MARGIN * rounding + _LEAST_GROWTH * abs(pole)
             if pole.real > doubt and not _may_be_rigid(model, pole):
                 yield pole
+            elif not doubt < _ON_THE_AXIS * abs(pole) and pole.real + doubt > 0 and _is_within_reach(model, suspect):
+                # Rounding decides where this pole is, and will do so in a simulation too.
+                yield suspect
+
+
+def _is_within_reach(model: DenseModel, pole: complex) -> bool:
+    """Further out, a pole that rounding moves is taken for a constraint's infinite one."""
+    return abs(pole) < _REACH * (2 * np.pi * model.band[1] if model.band else model.typical_rate())
 
 
 def _may_be_rigid(model: DenseModel, pole: complex) -> bool:
@@ -81,20 +90,25 @@ def terminated(model: DenseModel) -> DenseModel:
     return model.scattering_model(model.description.z0 or DEFAULT_Z0)
 
 
-def dissipates(model: DenseModel) -> bool:
-    """Whether the matrices are those of stores of energy and of losses, which puts no pole on the right."""
-    powers = sorted(model.P.by_power())
+def dissipates(model: DenseModel, *, strictly: bool = False) -> bool:
+    """Whether the matrices are those of stores of energy and of losses, which puts no pole on the right.
+
+    `strictly`, rounding must be small against each state's own energy, and not only against the largest.
+    """
+    powers, rate = sorted(model.P.by_power()), model.typical_rate()
     if len(powers) > 3:
         return False
-    losses = powers[-2]
-    scale = balancing(model.P, model.typical_rate())
-    scaled = {k: scale[:, None] * matrix * scale for k, matrix in model.P.by_power().items()}
-    return all(is_semidefinite(A) and (k == losses or are_equal(A, A.conj().T)) for k, A in scaled.items())
+    losses, scale = powers[-2], balancing(model.P, rate)
+    scaled = {k: rate**k * scale[:, None] * matrix * scale for k, matrix in model.P.by_power().items()}
+    if not all(is_semidefinite(A) and (k == losses or are_equal(A, A.conj().T)) for k, A in scaled.items()):
+        return False
+    slack = _ROUNDING * sum(scaled.values())
+    return not strictly or all(is_semidefinite(A + slack, _ROUNDING_MARGIN * EPSILON) for A in scaled.values())
 
 
 def are_equal(left: np.ndarray, right: np.ndarray) -> bool:
     return bool(np.linalg.norm(left - right) <= _ASYMMETRY * np.linalg.norm(left))
 
 
-def is_semidefinite(A: np.ndarray) -> bool:
-    return bool(np.linalg.eigvalsh(A + A.conj().T)[0] >= -_ROUNDING * np.abs(A).max())
+def is_semidefinite(A: np.ndarray, rounding: float = _ROUNDING) -> bool:
+    return bool(np.linalg.eigvalsh(A + A.conj().T)[0] >= -rounding * np.abs(A).max())

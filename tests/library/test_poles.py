@@ -128,3 +128,9 @@ def test_poles_do_not_depend_on_the_units_of_a_fields_equations(units):
     assert not len(unstable_poles(model))
     for pole in parkrylov.poles(wrap(model)).s:
         assert np.abs(pole - exact).min() < 1e-8 * abs(pole)
+
+
+def test_a_state_with_next_to_no_energy_proves_nothing():
+    model = small([np.diag([1.0, -1e-11]), np.zeros((2, 2)), np.diag([1.0, 1e-13])], (0.01, 1))
+    turned = model.projected(np.array([[0.6, 0.8], [-0.8, 0.6]]))
+    np.testing.assert_allclose(unstable_poles(turned), [10], rtol=1e-2)
