@@ -12,7 +12,7 @@ from parkrylov.systems.frequencies import hertz_text
 from parkrylov.systems.full import FullSystem
 
 _BESIDE = 1e-3  # the shift lies this part of its size right of the pole, which may be exact
-_LEAST_GROWTH = 1e-9  # of a pole's size
+_ROUNDING = 1e-9  # of a pole's size
 
 
 def warn_of_instability(system: FullSystem, model: DenseModel, prefix: str | None) -> None:
@@ -40,7 +40,7 @@ def _verdict(system: FullSystem, model: DenseModel, pole: complex, prefix: str |
         found, errors = rough_nearest_poles(system, pole + _BESIDE * abs(pole), prefix)
     except SolverError as error:
         return f"{unknown}: {error}"
-    grows = (found.real > _LEAST_GROWTH * np.abs(found)) & (np.abs(found - pole) < abs(pole) / 2)
+    grows = (found.real > _ROUNDING * np.abs(found)) & (np.abs(found - pole) < abs(pole) / 2)
     if (is_sure := grows & (found.real > errors)).any():
         return f"The full model is unstable too, with a pole {_place(found[is_sure][0])}"
     if grows[:1].any():
@@ -53,4 +53,5 @@ def _verdict(system: FullSystem, model: DenseModel, pole: complex, prefix: str |
 
 
 def _place(pole: complex) -> str:
-    return f"at {hertz_text(abs(pole.imag) / (2 * np.pi))} with a real part of {pole.real:.3g}/s"
+    rate = abs(pole.imag) if abs(pole.imag) > _ROUNDING * abs(pole) else 0.0
+    return f"at {hertz_text(rate / (2 * np.pi))} with a real part of {pole.real:.3g}/s"
