@@ -22,7 +22,7 @@ _AT_THE_ORIGIN = 1e-4  # of the model's rate
 # A rigid body's pole lies below the band and the first part of its top, or the second if the band starts at 0 Hz.
 _RIGID, _RIGID_IN_THE_BAND = 1e-3, 1e-4
 _ON_THE_AXIS = 1e-3  # the share of its size by which an undamped pole may seem to grow
-_REACH = 1e3  # times the band's top
+_REACH = 3e3  # times the band's top
 _VISIBLE_GROWTH = 0.1  # a real part times a duration
 
 
