@@ -11,10 +11,14 @@ Two models can agree and both lack a weak, sharp resonance. What they do see of 
 widely as their own poles are spaced, whereas its peak may be as narrow as one part in 10^4. So the
 difference is multiplied by the distance to the nearest pole, in those parts.
 
+A pole that is sharper still is not approached, but it may be a false one. Then the difference beside it is its own
+tail, and that is scaled up to its top and measured against H there. At a strong pole this changes nothing.
+
 Each frequency takes one LU factorisation, or for a large model a sum over its modes, which is checked against a few
 of those. Only norms are kept.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -35,6 +39,7 @@ _SKETCH_ROWS = 24  # random combinations of the states, whose length is theirs t
 # The sum over the modes is checked at so many of its largest errors, and as many spread over the band.
 _CHECKED_POINTS = 3
 _AGREEMENT = 0.1
+_CLOSEST = 1e-7  # the part of its frequency at which an undamped pole is taken to have its top
 
 
 @dataclass(frozen=True)
@@ -214,19 +219,23 @@ def estimate_error(
     rate = rate_up_to(frequencies[-1])
     factoring = _FactoringSampler(model, smaller_size, quantity, scale_rate, rate, guesses_distance=poles is None)
 
+    def sampled(sampler: _FactoringSampler | _ModalSampler, at: np.ndarray) -> _Sample:
+        """Gathered, so that all ranks have the same bits to branch on."""
+        return _Sample(*map(np.array, zip(*shared_map(comm, sampler, 2j * np.pi * at), strict=True)))
+
     @np.errstate(all="ignore")
     def estimated(sampler: _FactoringSampler | _ModalSampler, at: np.ndarray, norm: ErrorNorm | None) -> ErrorEstimate:
-        # The samples are gathered, so that all ranks have the same bits to branch on.
-        samples = _Sample(*map(np.array, zip(*shared_map(comm, sampler, 2j * np.pi * at), strict=True)))
-        distances = np.array(samples.distance)
-        if poles is not None:
-            distances = np.array([np.abs(1j * frequency - poles).min(initial=np.inf) for frequency in at]) / at
+        samples = sampled(sampler, at)
         norm = norm or quantity.norm_from(at, samples.norms).exempting_zeros(samples.norms, EPSILON * samples.rounding)
+        if poles is None:
+            sharpening = _sharpening(samples.distance)
+        else:
+            sharpening = _sharpening_among(poles, at, samples, norm, lambda tops: sampled(sampler, tops).norms)
         judged = {
             "norm": norm,
             "difference": norm.relative(samples.difference, samples.norms),
             "drift": np.where(np.isnan(samples.drift), np.inf, samples.drift),
-            "sharpening": np.clip(np.nan_to_num(distances, nan=1.0), SHARPEST, 1) / SHARPEST,
+            "sharpening": sharpening,
             "sensitivity": norm.relative(EPSILON * samples.rounding, samples.norms),
         }
         used = None if sampler is factoring else modes
@@ -241,6 +250,27 @@ def estimate_error(
             return estimate
         count("inaccurate decompositions")
     return estimated(factoring, frequencies, None)
+
+
+def _sharpening(distances: np.ndarray) -> np.ndarray:
+    return np.clip(np.nan_to_num(distances, nan=1.0), SHARPEST, 1) / SHARPEST
+
+
+def _sharpening_among(
+    poles: np.ndarray, at: np.ndarray, samples: _Sample, norm: ErrorNorm, norms_at: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    if not len(poles):
+        return _sharpening(np.ones(len(at)))
+    nearest = poles[[np.abs(1j * frequency - poles).argmin() for frequency in at]]
+    distances = np.abs(1j * at - nearest) / at
+    sharpening, widths = _sharpening(distances), np.abs(nearest.real) / at
+    if (is_beside := (widths < SHARPEST) & (distances < 2 * SHARPEST)).any():
+        offsets = np.where(widths < _CLOSEST, _CLOSEST, 0)
+        tops, places = np.unique((nearest.imag * (1 + offsets))[is_beside], return_inverse=True)
+        tails, rise = samples.difference[is_beside], (distances / np.hypot(widths, offsets))[is_beside, None]
+        gains = norm.relative(rise * tails, norms_at(tops)[places]) / norm.relative(tails, samples.norms[is_beside])
+        sharpening[is_beside] = np.fmax(sharpening[is_beside], gains)
+    return sharpening
 
 
 def _points_to_check(estimate: ErrorEstimate) -> np.ndarray:

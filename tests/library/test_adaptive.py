@@ -24,6 +24,13 @@ def test_a_slice_of_the_campaign(kind):
     assert not outcome.is_silently_unstable
 
 
+def test_a_false_sharp_pole_excuses_no_error_at_its_top():
+    # On the way to convergence, a mixture of this system's null space and a mode passes through the band.
+    outcome = campaign.run(9245, COMM)
+    assert outcome.kind == "curl_curl"
+    assert outcome.error <= outcome.tol
+
+
 @pytest.mark.parametrize("name", ["structure", "cavity", "rcl", "viscoelastic"])
 def test_examples_hold_against_full_solves(name):
     band = {"cavity": (1e9, 11e9), "rcl": (1e6, 1e9)}.get(name, (10, 2e3))
