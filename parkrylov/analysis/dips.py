@@ -25,9 +25,10 @@ def dips_between(frequencies: np.ndarray, H: np.ndarray, *, by_entry: bool = Fal
 def zeros_of_entries(grid: np.ndarray, respond: Callable[[np.ndarray], np.ndarray], most: int) -> np.ndarray:
     """The complex frequencies at which entries vanish, sought from their minima on the grid. The sharpest are kept."""
     H = respond(grid).reshape(len(grid), -1)
-    sizes = np.abs(H)
-    places, entries = np.nonzero((sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] <= sizes[2:]))
-    around = places + np.array([[0], [2], [1]])
+    # A dip in the first or last gap shows only as a minimum at the band's end.
+    sizes = np.pad(np.abs(H), ((1, 1), (0, 0)), constant_values=np.inf)
+    places, entries = np.nonzero((sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] <= sizes[2:]) & (len(grid) > 2))
+    around = np.clip(places, 1, len(grid) - 2) + np.array([[-1], [1], [0]])
     points, values = grid[around], H[around, entries]
     zeros = _zero_through(points, values)
     # Mirrored entries vanish at one place, but for rounding.

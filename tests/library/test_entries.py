@@ -103,6 +103,12 @@ def test_the_zeros_of_entries_are_found_beside_their_poles():
     assert np.abs(found[:, None] - zeros).min(axis=0).max() < 1e-8
 
 
+@pytest.mark.parametrize("zero", [1.004 + 1e-5j, 1.995 + 1e-5j])
+def test_a_zero_next_to_the_end_of_the_band_is_found(zero):
+    found = zeros_of_entries(np.linspace(1, 2, 20), lambda at: ((at - zero) / (at - 2.1) * at)[:, None, None], 5)
+    assert np.abs(found - zero).min() < 1e-8
+
+
 def test_one_entry_in_tiny_units_is_measured_as_any_other():
     full = chain(100, (0,))
     full.B, full.L = 1e-10 * full.B, [1e-10 * L for L in full.L]
