@@ -15,6 +15,7 @@ from parkrylov.systems.dense import DenseModel
 
 # A candidate's pole is its own if it lies further than this part of its width from all of the model's.
 _SAME_POLE = 0.1
+_MOST_STEPS_TO_A_DIP = 12  # most take two, but beside a pole each gains little
 _REFINEMENTS = 3
 _MAXIMA_REFINED = 20
 
@@ -62,7 +63,7 @@ class Examiner:
     def _add_dips(self) -> None:
         """Close in on them, each time between the last guesses and their neighbours."""
         known, latest = self.frequencies, self._fine[0]
-        for _ in range(_REFINEMENTS):
+        for _ in range(_MOST_STEPS_TO_A_DIP):
             dips = np.setdiff1d(self._spectrum.allowed(latest.dips()), known)
             if not len(dips):
                 return
