@@ -61,16 +61,18 @@ def _growing_poles(model: DenseModel, *, negative_frequencies: bool) -> Iterator
         if (negative_frequencies or suspect.imag >= 0) and not _may_be_rigid(model, suspect):
             pole, step, rounding = polished(model, suspect)
             doubt = _STEP_MARGIN * step + _ROUNDING_MARGIN * rounding + _LEAST_GROWTH * abs(pole)
+            is_undecided = not doubt < _ON_THE_AXIS * abs(pole) and pole.real + doubt > 0
             if pole.real > doubt and not _may_be_rigid(model, pole):
                 yield pole
-            elif not doubt < _ON_THE_AXIS * abs(pole) and pole.real + doubt > 0 and _is_within_reach(model, suspect):
+            elif is_undecided and _is_just_above_the_band(model, suspect):
                 # Rounding decides where this pole is, and will do so in a simulation too.
                 yield suspect
 
 
-def _is_within_reach(model: DenseModel, pole: complex) -> bool:
-    """Further out, a pole that rounding moves is taken for a constraint's infinite one."""
-    return abs(pole) < _REACH * (2 * np.pi * model.band[1] if model.band else model.typical_rate())
+def _is_just_above_the_band(model: DenseModel, pole: complex) -> bool:
+    """Further out, a pole that rounding moves is a constraint's infinite one, and further in a null space's."""
+    top = 2 * np.pi * model.band[1] if model.band else model.typical_rate()
+    return top < abs(pole) < _REACH * top
 
 
 def _may_be_rigid(model: DenseModel, pole: complex) -> bool:

@@ -134,3 +134,12 @@ def test_a_state_with_next_to_no_energy_proves_nothing():
     model = small([np.diag([1.0, -1e-11]), np.zeros((2, 2)), np.diag([1.0, 1e-13])], (0.01, 1))
     turned = model.projected(np.array([[0.6, 0.8], [-0.8, 0.6]]))
     np.testing.assert_allclose(unstable_poles(turned), [10], rtol=1e-2)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_null_spaces_poles_on_the_axis_do_not_grow(seed):
+    # Stiff states share their coordinates with some whose stiffness is rounding, of either sign.
+    stiffness = np.r_[np.linspace(-2e-7, 4e-6, 12), np.geomspace(1e3, 1e8, 8)]
+    model = small([np.diag(stiffness), np.zeros((20, 20)), np.eye(20)], (1e-4, 1))
+    turned = model.projected(np.linalg.qr(np.random.default_rng(seed).normal(size=(20, 20)))[0])
+    assert not len(unstable_poles(turned))
