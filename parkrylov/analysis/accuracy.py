@@ -189,8 +189,10 @@ class PolesAndZeros:
         """The frequencies, sorted, less those that are outside the band or too close to a sharp pole."""
         frequencies = self._inside(np.unique(frequencies))
         # Less a hundredth, so that rounding keeps the points that lie at just the allowed distance.
-        too_close = np.abs(frequencies[:, None] - self._sharp) < 0.99 * SHARPEST * self._sharp
-        return frequencies[~too_close.any(axis=1)]
+        return frequencies[~self.is_near_a_sharp_pole(frequencies, 0.99 * SHARPEST)]
+
+    def is_near_a_sharp_pole(self, frequencies: np.ndarray, share: float) -> np.ndarray:
+        return np.asarray((np.abs(frequencies[:, None] - self._sharp) < share * self._sharp).any(axis=1))
 
     def peaks(self) -> np.ndarray:
         resonant = self.poles.imag[np.abs(self.poles.real) < self.poles.imag]

@@ -36,6 +36,7 @@ _ACCURACY = 0.01  # of the responses, as a share of the least budget
 _HARD_FREQUENCIES, _STATES_FOR_EACH_MORE = 6, 100
 _GENERATIONS = 3  # of those are kept
 _CAUTIOUS_STRIDES = 8  # to a doubling of the size
+_BESIDE = 0.01  # of a sharp pole's frequency
 _EXTRAS = (0, 1, 2, 4, 8, 16, 32, 64)  # steps of size added to a model that fails a closer look
 
 
@@ -75,6 +76,7 @@ class Compressor:
         self._condensation = on_root(comm, lambda: Condensation.of(model, fields))
         self._fewest = max(1, self._snapshots.held_size)
         self._even_weights = np.ones((len(estimates), len(budget)))
+        self._is_beside_a_sharp_pole = spectrum.is_near_a_sharp_pole(self._frequencies, _BESIDE)
         self._is_complex_symmetric = is_real and any(map(np.iscomplexobj, model.P.values()))
         self._examiner = Examiner(estimates, spectrum, _ACCURACY * float(budget.min()), comm, precise=precise)
         self._coarse = self._examiner.reference(self._frequencies)
@@ -94,16 +96,22 @@ class Compressor:
         # With heavy losses the states are far from real, and a real basis needs two columns for each.
         choices += [Choice(try_duals, bilinear=True)] if self._is_complex_symmetric else []
         choices += [Choice(try_duals, condensed=True)] if self._condensation else []
-        found: list[_Trial] = []
-        for choice in choices:
-            fewest = min((trial.size for trial in found), default=self._model.size)
-            found += self._rounds(choice, self._model.size if choice.corrected else fewest)
-        best = self._first_acceptable(found)
+        best = self._best_of(choices, self._even_weights)
+        if best.model.size == self._model.size and 0 < self._is_beside_a_sharp_pole.mean() < 1:
+            # Rounding can move a null space's poles into the band, and beside them the states are mostly noise.
+            best = self._best_of(choices, self._even_weights * ~self._is_beside_a_sharp_pole)
         if best.model.size <= max_size:
             return best
         trials = [_Trial(max_size, self._basis(self._even_weights, choice), choice) for choice in choices]
         candidates = (self._examined(*self._projected(trial)) for trial in trials)
         return min(candidates, key=lambda candidate: candidate.errors.max())
+
+    def _best_of(self, choices: list[Choice], weights: np.ndarray) -> Compression:
+        found: list[_Trial] = []
+        for choice in choices:
+            fewest = min((trial.size for trial in found), default=self._model.size)
+            found += self._rounds(choice, weights, self._model.size if choice.corrected else fewest)
+        return self._first_acceptable(found)
 
     def _basis(self, weights: np.ndarray, choice: Choice) -> np.ndarray:
         basis = self._snapshots.basis(weights, choice)
@@ -144,9 +152,9 @@ class Compressor:
         model = self._model.projected(basis, basis.conj())
         return Reduction(replace(model, P=model.P.map(lambda matrix: (matrix + matrix.T) / 2)), basis)
 
-    def _rounds(self, choice: Choice, size_to_beat: int) -> list[_Trial]:
+    def _rounds(self, choice: Choice, weights: np.ndarray, size_to_beat: int) -> list[_Trial]:
         """Each basis that kept the budget on the estimates' grid with fewer columns than those before, and how few."""
-        weights, found = self._even_weights, list[_Trial]()
+        found: list[_Trial] = []
         is_large = size_to_beat > _LARGE
         limit = (size_to_beat if is_large else self._model.size) - 1
         for _ in range(_ROUNDS):
