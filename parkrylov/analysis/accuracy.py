@@ -133,6 +133,12 @@ def promised_quantities(description: Description, partition: Partition = WHOLE) 
     return quantities if description.z0 is None else [*quantities, Quantity(z0=description.z0)]
 
 
+def promised_norm(model: DenseModel, frequencies: np.ndarray, H: np.ndarray) -> ErrorNorm:
+    """The one in which a reduced model's H keeps its tolerance."""
+    exempt = [row * model.D.shape[1] + column for row, column in model.exempt_entries or ()]
+    return ErrorNorm.of(frequencies, H, Partition.promised_by(model)).exempting(exempt)
+
+
 def _weighted_medians(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Of each column."""
     order, columns = np.argsort(values, axis=0), np.arange(values.shape[1])

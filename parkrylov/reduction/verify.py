@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parkrylov.analysis.accuracy import PolesAndZeros, even_grid, promised_quantities
-from parkrylov.analysis.partition import Partition
+from parkrylov.analysis.accuracy import PolesAndZeros, even_grid, promised_norm, promised_quantities
 from parkrylov.errors import InputError
 from parkrylov.interface.models import ReducedModel, System, unwrap, unwrap_model
 from parkrylov.parallel.collectives import on_root, tell
@@ -176,13 +175,12 @@ def _points(model: DenseModel, count: int, band: Band | None, system: FullSystem
 
 def _errors(model: DenseModel, band: Band, truths: dict[_Point, NetworkResponse]) -> np.ndarray:
     grid, errors = even_grid((lowest_positive(band), band[1]), 101, 20), dict.fromkeys(truths, 0.0)
-    partition = Partition.promised_by(model)
-    exempt = [row * model.D.shape[1] + column for row, column in model.exempt_entries or ()]
     settings = {setting for _, setting in truths}
-    for setting, quantity in itertools.product(settings, promised_quantities(model.description, partition)):
+    for setting, quantity in itertools.product(settings, promised_quantities(model.description)):
         reduced, own = quantity.of(model.at(setting)), [point for point in truths if point[1] == setting]
         exact = np.array([truths[point].H if quantity.z0 is None else truths[point].S for point in own])
-        norm = quantity.norm(grid, reduced.response(grid)).exempting(exempt if quantity.z0 is None else [])
+        values = reduced.response(grid)
+        norm = promised_norm(model, grid, values) if quantity.z0 is None else quantity.norm(grid, values)
         found = norm.errors(exact, reduced.response(np.array([frequency for frequency, _ in own])))
         errors |= {point: max(errors[point], error) for point, error in zip(own, found, strict=True)}
     return np.array(list(errors.values()))

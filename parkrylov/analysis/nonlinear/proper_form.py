@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from parkrylov.analysis.accuracy import PolesAndZeros, Quantity
-from parkrylov.analysis.partition import Partition
+from parkrylov.analysis.accuracy import PolesAndZeros, promised_norm
 from parkrylov.errors import InputError
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.laurent import as_terms, by_exponent
@@ -54,9 +53,8 @@ def proper_form(model: DenseModel, allowed: float) -> ProperForm:
 
 def _scales(model: DenseModel, grid: np.ndarray, H: np.ndarray) -> np.ndarray:
     """What each entry's error is measured against."""
-    partition = Partition.promised_by(model)
-    exempt = [row * model.D.shape[1] + column for row, column in model.exempt_entries or ()]
-    norm = Quantity(partition).norm(grid, H).exempting(exempt)
+    norm = promised_norm(model, grid, H)
+    partition = norm.partition
     parts = np.maximum(norm.norms(H), np.maximum(norm.floors, 1e-300)).reshape(len(grid), *partition.shape)
     rows, columns = (
         np.searchsorted(starts, np.arange(count), side="right") - 1

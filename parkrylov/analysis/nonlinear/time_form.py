@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from parkrylov.analysis.accuracy import PolesAndZeros, Quantity
+from parkrylov.analysis.accuracy import PolesAndZeros, promised_norm
 from parkrylov.analysis.nonlinear.fitting import Rational, rational_fits
 from parkrylov.analysis.nonlinear.proper_form import proper_form, with_derivatives
-from parkrylov.analysis.partition import Partition
 from parkrylov.analysis.stability import unstable_poles
 from parkrylov.errors import InputError, SolverError, warn
 from parkrylov.parallel.rows import real_if_real
@@ -119,13 +118,9 @@ def _measured_fits(
 ) -> list[tuple[float, Fits]]:
     """Ever closer ones with their errors in H, up to the first that is good enough."""
     assert model.band is not None
-    partition = Partition.promised_by(model)
-    H, choices = (
-        model.response(grid),
-        {factor: rational_fits(factor, model.band, guarded=guarded) for factor in factors},
-    )
-    exempt = [row * model.D.shape[1] + column for row, column in model.exempt_entries or ()]
-    norm, measured = Quantity(partition).norm(grid, H).exempting(exempt), []
+    H = model.response(grid)
+    choices = {factor: rational_fits(factor, model.band, guarded=guarded) for factor in factors}
+    norm, measured = promised_norm(model, grid, H), []
     ranks = [
         (term.factor, len(_split(term.matrix)[1]))
         for term in _with_ports_in_p(model, order).further_terms
