@@ -1,5 +1,6 @@
 """The parts of H that are each measured by themselves: all of it, groups of its inputs, or its entries."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,10 @@ class Partition:
     @classmethod
     def promised_by(cls, model: DenseModel) -> "Partition":
         return cls() if model.exempt_entries is None else cls.by_entry(*model.D.shape)
+
+    def entries(self, parts: Sequence[int]) -> tuple[tuple[int, int], ...] | None:
+        """The output and input of each of these parts, if parts are entries."""
+        return tuple(divmod(part, len(self.columns)) for part in parts) if self.is_by_entry else None
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -46,7 +46,7 @@ class AdaptiveReduction:
         self, space: KrylovSpace, band: Band, tol: float, max_size: int | None, partition: Partition, expansion: str
     ) -> None:
         self._space, self._comm = space, space.system.comm
-        self._band, self._tol, self._max_size = band, tol, max_size
+        self._band, self._tol, self._max_size, self._partition = band, tol, max_size, partition
         self._quantities, self._choice = promised_quantities(space.system.description, partition), expansion
         self.history: list[tuple[int, float]] = []  # the basis's size, and its largest estimated error
         self.shortfall = ""
@@ -134,6 +134,7 @@ class AdaptiveReduction:
         points = sorted(points, key=lambda point: -point[0])[:DOUBTFUL_FREQUENCIES]
         is_too_large = (errors.basis + errors.noise).max() < tol and result.model.size == self._max_size
         self._explain(*points[0], is_too_large=is_too_large)
+        self._warn_if_cut(self._band)
         low, high = self._monitor.promised_band
         exempt = sorted(set.intersection(*(set(own.estimates[0].norm.exempt) for own in assessments)))
         model = replace(
@@ -146,11 +147,7 @@ class AdaptiveReduction:
             doubtful=tuple((frequency, error) for error, frequency, _ in points),
             doubtful_settings=tuple(setting for *_, setting in points if setting),
             at_dc=self._expansion.at_dc if grading and grading.anchors <= result.model.size else None,
-            exempt_entries=(
-                tuple(divmod(part, model.D.shape[1]) for part in exempt)
-                if self._estimate.norm.partition.is_by_entry
-                else None
-            ),
+            exempt_entries=self._partition.entries(exempt),
         )
         return Reduction(model.as_on_root(self._comm), to_w @ result.basis if grading else result.basis)
 
@@ -193,7 +190,9 @@ class AdaptiveReduction:
                 self._comm, lambda: cause_of_rounding(self._estimate, frequency, error / self._tol)
             )
             self.shortfall = f"{miss}: {cause}"
-        if self._monitor.promised_band != self._band:
+
+    def _warn_if_cut(self, asked: Band) -> None:
+        if self._monitor.promised_band[0] > asked[0]:
             is_integro = self._space.system.is_integro and self._expansion.at_dc is None
             cause = "an integro-DAE has no matrix at" if is_integro else "the model has a pole at or near"
             warn(f"{cause} 0 Hz, so the tolerance holds from {hertz_text(self._monitor.band[0])}")

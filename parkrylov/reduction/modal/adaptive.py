@@ -15,7 +15,6 @@ import numpy as np
 from parkrylov.analysis.accuracy import local_maxima
 from parkrylov.analysis.partition import Partition
 from parkrylov.analysis.rigid import full_modes
-from parkrylov.errors import warn
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import column_norms, on_root, shared_long_tasks, tell
 from parkrylov.parallel.ledger import phase
@@ -53,7 +52,7 @@ class ModalReduction(AdaptiveReduction):
         expansion: str,
     ) -> None:
         super().__init__(space, (min(band[0], _LOWEST * band[1]), band[1]), tol, max_size, partition, expansion)
-        self._bare, self._asked_band, self._partition = bare, band, partition
+        self._bare, self._asked_band = bare, band
 
     def worst_entry(self, model: DenseModel, inputs: int) -> dict[str, Any] | None:
         return None
@@ -73,6 +72,7 @@ class ModalReduction(AdaptiveReduction):
         total = np.minimum(errors + small.errors, 1e300)
         peaks = local_maxima(total + 1e-300)[:DOUBTFUL_FREQUENCIES]
         self._explain_miss(total[peaks[0]], reference.grid[peaks[0]], errors.max(), tail.max())
+        self._warn_if_cut(self._asked_band)
         model = replace(
             with_modal_damping(small.model, ratios),
             shifts=tuple(self._space.shifts),
@@ -80,9 +80,7 @@ class ModalReduction(AdaptiveReduction):
             error_estimate=float(total.max()),
             converged=not self.shortfall,
             doubtful=tuple(zip(reference.grid[peaks].tolist(), total[peaks].tolist(), strict=True)),
-            exempt_entries=(
-                tuple(divmod(part, modal.D.shape[1]) for part in exempt) if self._partition.is_by_entry else None
-            ),
+            exempt_entries=self._partition.entries(exempt),
         )
         to_w = np.pad(modes @ small.basis, ((0, 0), (0, model.size - small.model.size)))
         return Reduction(model.as_on_root(self._comm), to_w)
@@ -155,7 +153,3 @@ class ModalReduction(AdaptiveReduction):
             cause = self.shortfall or "rounding errors are that large there, as the matrices are ill-conditioned"
         miss = f"the error is {about(error)} at {hertz_text(frequency)}, above {self._tol:g}: {cause}"
         self.shortfall = "" if error < self._tol else miss
-        if self._monitor.promised_band[0] > self._asked_band[0]:
-            warn(
-                f"the model has a pole at or near 0 Hz, so the tolerance holds from {hertz_text(self._monitor.band[0])}"
-            )
