@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ import numpy as np
 from parkrylov.analysis.partition import Partition
 from parkrylov.errors import InputError, Interrupted, SolverError, ToleranceError, warn
 from parkrylov.interface.models import ReducedModel, System, unwrap_model, wrap
-from parkrylov.krylov.fields import find_fields
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.krylov.system_recurrences import checked_shift
 from parkrylov.parallel.collectives import agreed, anywhere, on_root
@@ -21,14 +19,13 @@ from parkrylov.parallel.ledger import Ledger, recording
 from parkrylov.parallel.memory import peak_bytes
 from parkrylov.parallel.runtime import collect_garbage, one_blas_thread, versions
 from parkrylov.parallel.stopping import listening
-from parkrylov.reduction.adaptive import AdaptiveReduction
 from parkrylov.reduction.delivery import deliver
 from parkrylov.reduction.expansion.choice import EXPANSIONS
 from parkrylov.reduction.fixed import METHODS, reduce_at_shifts
 from parkrylov.reduction.in_band import reduce_in_band
 from parkrylov.reduction.initial_forces import with_initial_forces, without_initial_forces
 from parkrylov.reduction.instability import warn_of_instability
-from parkrylov.reduction.modal.adaptive import ModalReduction
+from parkrylov.reduction.route import Route, route_in_band
 from parkrylov.solvers.options import SolverOptions
 from parkrylov.storage.checkpoint import Checkpoint
 from parkrylov.systems.circuits.solver import CircuitSolver
@@ -40,7 +37,6 @@ from parkrylov.systems.frequencies import Band, checked_band, hertz_text
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.given import communicator
 from parkrylov.systems.linearization import Linearization
-from parkrylov.systems.modal import StandIn, require_modes, system_with_stand_in
 from parkrylov.systems.network import DEFAULT_Z0
 from parkrylov.systems.terms import ONE
 
@@ -149,10 +145,12 @@ def reduce(
         if z0 is None or each_entry:
             full.description.require_response()
         full = replace(full, description=replace(full.description, z0=z0).noting(*_inherited_limits(system, band, tol)))
-        bare = full = replace(full, description=replace(full.description, modal_damping=(), rigid_below=0.0))
-        if bare.modal_damping and band:
-            require_modes(bare)
-            full = stack.enter_context(system_with_stand_in(bare, StandIn.of(bare.modal_damping, band[1])))
+        full = replace(full, description=replace(full.description, modal_damping=(), rigid_below=0.0))
+        if band is None:
+            route = Route(full, f"{method}, size {size}, shifts {points}")
+        else:
+            route = stack.enter_context(route_in_band(full, band))
+        full = route.system
         driven = with_initial_forces(full, derivatives)
         shifted = stack.enter_context(
             full.solver(options_prefix, iterative=solver == "iterative", tolerance=_inner_tolerance(tol))
@@ -160,13 +158,9 @@ def reduce(
         if isinstance(shifted, CircuitSolver):
             # The Krylov space is the same with the ports terminated, and exists even if they float.
             shifted.terminate(z0)
-        fields = find_fields(full) if band and not (isinstance(full, CircuitSystem) or bare.modal_damping) else None
-        space, store = KrylovSpace(driven, shifted, derivatives, fields), None
+        space, store = KrylovSpace(driven, shifted, derivatives, route.fields), None
         if checkpoint is not None:
-            task = "a band" if band else f"{method}, size {size}, shifts {points}"
-            # The stand-in for modal damping depends on the band's top.
-            task += f" up to {hertz_text(band[1])} with modal damping" if band and bare.modal_damping else ""
-            store = stack.enter_context(Checkpoint(checkpoint, space, task, checkpoint_interval))
+            store = stack.enter_context(Checkpoint(checkpoint, space, route.task, checkpoint_interval))
         space.between_steps = _watch(full, store, ledger, time_limit, should_stop)
         stack.enter_context(listening(full.comm, space.between_steps))
         details: dict[str, Any] = {}
@@ -178,8 +172,7 @@ def reduce(
             else:
                 assert tol is not None
                 partition = _partition(full, driven, each_entry)
-                kind = partial(ModalReduction, bare) if bare.modal_damping else AdaptiveReduction
-                adaptive = kind(space, band, tol, max_size, partition, expansion)
+                adaptive = route.reduction(space, band, tol, max_size, partition, expansion)
                 model, to_w = reduce_in_band(adaptive, space, full, store, tol, verify, details)
         except SolverError:
             if store:
