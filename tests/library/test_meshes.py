@@ -84,6 +84,7 @@ def test_the_order_of_mid_side_nodes_is_meshios(folder, kind, count, suffix):
         ("*NODE,SYSTEM=C\n1,1,90,0\n", "in x, y and z"),
         ("GRID,1,5,0.,0.,0.\n", "a coordinate system of its own"),
         ("*INCLUDE,INPUT=a.inp\n", "include each other"),
+        ("INCLUDE 'a.inp'\n", "include each other"),
         ("1 2 3\n", "this is none"),
     ],
 )

@@ -4,10 +4,9 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from mpi4py import MPI
-
 from parkrylov.errors import InputError
 from parkrylov.formats.input_file import InputFile
+from parkrylov.formats.meshes.includes import included_file
 from parkrylov.formats.meshes.mesh import Mesh, MeshBuilder
 
 _SOLID, _FLAT = r"(?:D|A|F)?C3D", r"(?:S|DS|M3D|R3D|STRI|SFM3D|CPS|CPE|CAX|[DA]C2D|[DA]CAX)"
@@ -28,7 +27,6 @@ _TYPES: dict[str, tuple[str, int, tuple[int, ...] | None]] = {
     r"B[23][13]|PIPE[23]1|T[23]D2|SPRING[A2]|DASHPOT[A2]": ("line", 2, None),
     r"B[23]2|PIPE[23]2|T[23]D3": ("line3", 3, (0, 2, 1)),
 }
-_DEEPEST = 20
 
 
 def is_abaqus_deck(source: InputFile) -> bool:
@@ -37,15 +35,13 @@ def is_abaqus_deck(source: InputFile) -> bool:
 
 def _lines(source: InputFile, top: Path, depth: int = 0) -> Iterator[tuple[str, str]]:
     """The place and text of each line, through included files."""
-    if depth > _DEEPEST:
-        raise InputError(f"{source}: files include each other more than {_DEEPEST} deep")
     for number, line in enumerate(source.text().splitlines(), 1):
         if not (line := line.strip()) or line.startswith("**"):
             continue
         if not line.upper().startswith("*INCLUDE"):
             yield f"{source}, line {number}", line
         if included := re.match(r'(?i)\*(?:INCLUDE|NODE|ELEMENT)\s*(?:,.*)?,\s*INPUT\s*=\s*"?([^",]+)', line):
-            yield from _lines(InputFile(top / included[1].strip().replace("\\", "/"), MPI.COMM_SELF), top, depth + 1)
+            yield from _lines(included_file(top, included[1], depth + 1), top, depth + 1)
 
 
 def read_abaqus_deck(source: InputFile) -> Mesh:

@@ -3,10 +3,9 @@
 import re
 from collections.abc import Iterator
 
-from mpi4py import MPI
-
 from parkrylov.errors import InputError
 from parkrylov.formats.input_file import InputFile
+from parkrylov.formats.meshes.includes import included_file
 from parkrylov.formats.meshes.mesh import Mesh, MeshBuilder
 from parkrylov.formats.nastran import bulk_lines, with_exponents
 
@@ -22,7 +21,6 @@ _CELLS: dict[bytes, dict[str, tuple[int, ...]]] = {
 _CELLS |= {name: {"triangle": (0, 1, 2)} for name in (b"CTRIA3", b"CTRIAR")}
 _CELLS |= {name: {"quad": (0, 1, 2, 3)} for name in (b"CQUAD4", b"CQUADR", b"CSHEAR")}
 _CELLS |= {name: {"line": (0, 1)} for name in (b"CBAR", b"CBEAM", b"CROD", b"CTUBE")}
-_DEEPEST = 20
 
 
 def is_bulk_data(source: InputFile) -> bool:
@@ -31,12 +29,9 @@ def is_bulk_data(source: InputFile) -> bool:
 
 def _entries(source: InputFile, depth: int = 0) -> Iterator[tuple[str, bytes, list[bytes]]]:
     """The place, name and fields of each. A list is whole once the next entry has been given."""
-    if depth > _DEEPEST:
-        raise InputError(f"{source}: files include each other more than {_DEEPEST} deep")
     data, fields = source.read(), list[bytes]()
     for name in re.findall(rb"(?im)^INCLUDE\s+['\"]?([^'\"\r\n]+)", data):
-        path = source.path.parent / name.decode("utf-8", "replace").strip().replace("\\", "/")
-        yield from _entries(InputFile(path, MPI.COMM_SELF), depth + 1)
+        yield from _entries(included_file(source.path.parent, name.decode("utf-8", "replace"), depth + 1), depth + 1)
     for number, _, starts, mark, own in bulk_lines(data):
         if starts:
             yield f"{source}, line {number}", mark.strip(b"* "), (fields := [])
