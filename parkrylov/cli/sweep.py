@@ -204,6 +204,7 @@ def _grid(arguments: Namespace, model: Any, settings: list[Any], has_s: bool) ->
     band = arguments.band or getattr(model, "band", None)
     if band is None:
         raise InputError("this model has no band of its own; give --band LO:HI, or --at HZ")
+    model.description.require_motion(np.array(band))
     require_band([factor.at(settings[0]) for factor in model.factors], band, Box())
     if isinstance(model, DenseModel) and not arguments.points and len(settings) > 1:
         some = settings[:: 1 + (len(settings) - 1) // _SETTINGS_WITH_PEAKS]

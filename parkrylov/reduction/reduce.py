@@ -31,7 +31,7 @@ from parkrylov.storage.checkpoint import Checkpoint
 from parkrylov.systems.circuits.solver import CircuitSolver
 from parkrylov.systems.circuits.system import CircuitSystem
 from parkrylov.systems.dense import DenseModel, FieldBasis, as_system, require_polynomial
-from parkrylov.systems.description import MOTIONS, Description
+from parkrylov.systems.description import ENDLESS_MOTION, Description
 from parkrylov.systems.factors.survey import require_band
 from parkrylov.systems.frequencies import Band, checked_band, hertz_text
 from parkrylov.systems.full import FullSystem
@@ -273,10 +273,10 @@ def _partition(full: FullSystem, driven: FullSystem, each_entry: bool) -> Partit
 
 
 def _above_rest(description: Description, band: Band) -> Band:
-    if band[0] or not set(description.input_kinds) & set(MOTIONS[1:]):
+    if band[0] or not description.integrates_inputs:
         return band
     low = _LOWEST_OF_A_SHAKER * band[1]
-    warn(f"a steady velocity or acceleration moves a support without end, so the band starts at {hertz_text(low)}")
+    warn(f"{ENDLESS_MOTION}, so the band starts at {hertz_text(low)}")
     return low, band[1]
 
 

@@ -194,6 +194,7 @@ class DenseModel:
     def sweep(self, frequencies: Any, *, comm: MPI.Comm | None = None) -> np.ndarray:
         """H(2 pi i f), shaped (frequency, output, input). With `comm` it is collective, and shares the work."""
         frequencies = checked_frequencies(frequencies)
+        self.description.require_motion(frequencies)
         require_values(self.factors, frequencies)
         self.warn_outside_band(frequencies)
         is_dc = frequencies == 0

@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from parkrylov.errors import InputError
 from parkrylov.systems.factors.parameters import Box, Parameter, Setting
 
 MOTIONS = ("displacement", "velocity", "acceleration")  # each is s times the one before
+ENDLESS_MOTION = "a steady velocity or acceleration moves a support without end"
 Ratios = tuple[tuple[float, float], ...]  # of critical damping against hertz, linear between and constant beyond
 
 
@@ -73,6 +76,14 @@ class Description:
     def mixes_kinds(self) -> bool:
         """Then no norm of H has a meaning: a reaction in newtons would hide a displacement in metres."""
         return len(set(self.input_kinds)) > 1 or len(set(self.output_kinds)) > 1
+
+    @property
+    def integrates_inputs(self) -> bool:
+        return bool(set(self.input_kinds) & set(MOTIONS[1:]))
+
+    def require_motion(self, frequencies: np.ndarray) -> None:
+        if self.integrates_inputs and not frequencies.all():
+            raise InputError(f"{ENDLESS_MOTION}, so H has no value at 0 Hz; leave that point out")
 
     @property
     def box(self) -> Box:

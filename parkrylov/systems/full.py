@@ -114,6 +114,7 @@ class FullSystem:
         frequencies = checked_frequencies(frequencies)
         self.require_sparse_damping("a sweep")
         self.require_ports()
+        self.description.require_motion(frequencies)
         with agreed(self.comm):
             require_values(self.factors, frequencies)
         H = np.empty((len(frequencies), *self.D.shape), complex)

@@ -97,6 +97,8 @@ def test_a_shakers_band_starts_above_zero(folder):
     with BEAM.load(folder, rayleigh=(0, 2e-5), **CASES["shaken"]) as system, pytest.warns(match="starts at 0.8 Hz"):
         model = parkrylov.reduce(system, band=(0, 800), tol=1e-4)
     assert entry_error(BEAM.response([0.8, 9], rayleigh=(0, 2e-5), **CASES["shaken"]), model.sweep([0.8, 9])) < 1e-4
+    with pytest.raises(InputError, match="without end, so H has no value at 0 Hz"):
+        model.sweep([0, 9])
 
 
 def test_rayleigh_damping_has_its_ratios_at_its_frequencies(folder):
