@@ -11,7 +11,7 @@ from parkrylov.errors import InputError, warn
 from parkrylov.interface.models import ReducedModel, unwrap_reduced
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.dense import DenseModel
-from parkrylov.systems.frequencies import Band, checked_band, hertz_text
+from parkrylov.systems.frequencies import Band, checked_band, hertz_text, steps_apart
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _ACCURACY = 1e-7  # of a mean square
@@ -39,7 +39,7 @@ class Spectrum:
     @classmethod
     def of(cls, frequencies: Any, psd: Any, inputs: int) -> "Spectrum":
         try:
-            hertz = np.array(frequencies, float)
+            hertz = steps_apart(np.array(frequencies, float))
             levels = np.array(psd, float).reshape(len(hertz), -1)
         except (TypeError, ValueError):
             raise InputError("a spectrum is frequencies, and a real density or a row of them for each") from None
@@ -76,6 +76,7 @@ def random_response(model: ReducedModel, frequencies: Any, psd: Any, *, band: Ba
     Args:
         model: A reduced model, at its nominal parameters. Its band must hold the frequencies.
         frequencies: In Hz. The densities are joined by straight lines on logarithmic axes, and are zero beyond them.
+            A step has its frequency twice.
         psd: The one-sided density per hertz at each: one for all inputs, or a row with one for each.
         band: In Hz, if only this part of the spectrum is to count.
 

@@ -160,8 +160,13 @@ class Sheet:
         return column.values
 
     @np.errstate(over="ignore")
-    def axis(self, column: Column, units: Mapping[str, float], what: str, *, may_fall: bool = False) -> np.ndarray:
-        """Its values in the unit whose scale is 1. They must rise, or if that is allowed fall, throughout."""
+    def axis(
+        self, column: Column, units: Mapping[str, float], what: str, *, may_fall: bool = False, may_step: bool = False
+    ) -> np.ndarray:
+        """Its values in the unit whose scale is 1. They must rise, or if that is allowed fall, throughout.
+
+        A step lists its value twice.
+        """
         unit = column.unit(units)
         words = re.findall(r"(?<!\d) [(\[]?([\w/]+)", f" {self._last_above}")
         if not column.heading and (stray := [word for word in words if units.get(word, 1) != 1]):
@@ -172,7 +177,9 @@ class Sheet:
             self.notes.append(f"{self.source}: the {what} are read in {unit}")
         values = self.finite(Column(column.place, "", column.values * units.get(unit or "", 1)))
         sign = -1 if may_fall and values[-1] < values[0] else 1
-        if not (is_in_order := sign * np.diff(values) > 0).all():
+        rises = sign * np.diff(values)
+        is_step = may_step & (rises == 0) & np.r_[True, rises[:-1] != 0]
+        if not (is_in_order := (rises > 0) | is_step).all():
             raise InputError(
                 f"{self.source}, line {self._rows[np.argmin(is_in_order) + 1].number}: the {what} must rise"
             )

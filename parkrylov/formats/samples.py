@@ -7,6 +7,7 @@ import numpy as np
 
 from parkrylov.errors import InputError
 from parkrylov.formats.columns import Column, Sheet
+from parkrylov.systems.frequencies import steps_apart
 
 _PREFIXES = {"": 1, "m": 1e-3, "milli": 1e-3, "n": 1e-9, "nano": 1e-9, "p": 1e-12, "pico": 1e-12}
 _PREFIXES |= dict.fromkeys(("u", "micro", "\N{MICRO SIGN}", "\N{GREEK SMALL LETTER MU}"), 1e-6)
@@ -58,7 +59,7 @@ def values_by_frequency(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
 
 def ratios_by_frequency(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
     """Hertz and ratios of critical damping, from a column of those, of percentages, of loss factors or of Q."""
-    frequencies, others = _frequencies(sheet)
+    frequencies, others = _frequencies(sheet, may_step=True)
     column = sheet.headed(r".*(damp|ratio|zeta|ζ|crit|%|loss)|q(?![a-z0-9])", others) or others[0]
     if len(frequencies) > 2 and np.array_equal(frequencies, np.arange(len(frequencies)) + 1) and not column.heading:
         raise InputError(f"{sheet.source}: its first column counts modes; give their frequencies, under the heading Hz")
@@ -78,7 +79,7 @@ def ratios_by_frequency(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
 
 def spectra_by_frequency(sheet: Sheet, inputs: Sequence[str]) -> tuple[np.ndarray, np.ndarray, list[bool]]:
     """Hertz, one power spectral density or one for each input, and for each whether it is in g squared."""
-    frequencies, others = _frequencies(sheet)
+    frequencies, others = _frequencies(sheet, may_step=True)
     if slope := sheet.headed(r".*(slope|db)", others):
         raise InputError(
             f"{sheet.source}: the column {slope} is no density; list only the break points and their levels"
@@ -91,13 +92,14 @@ def spectra_by_frequency(sheet: Sheet, inputs: Sequence[str]) -> tuple[np.ndarra
     return frequencies[order], np.column_stack([sheet.finite(column) for column in signals])[order], is_in_g
 
 
-def _frequencies(sheet: Sheet) -> tuple[np.ndarray, list[Column]]:
+def _frequencies(sheet: Sheet, *, may_step: bool = False) -> tuple[np.ndarray, list[Column]]:
     """In hertz, and the other columns."""
     axis = _axis(sheet, _FREQUENCY, "the frequency")
     if sheet.headed(_ANGULAR, [axis]) and not axis.unit(_HERTZ):
         raise InputError(f"{sheet.source}: the column {axis} needs its unit, rad/s or Hz, in the heading")
     others = [column for column in sheet.columns if column is not axis]
-    return sheet.axis(axis, _HERTZ, "frequencies", may_fall=True), others
+    hertz = sheet.axis(axis, _HERTZ, "frequencies", may_fall=True, may_step=may_step)
+    return steps_apart(hertz), others
 
 
 def _signals(sheet: Sheet, columns: list[Column], inputs: Sequence[str]) -> list[Column]:

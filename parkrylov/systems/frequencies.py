@@ -13,6 +13,7 @@ Band = tuple[float, float]
 RATE_SPAN = 30
 _TOP_OVER_RATE = 10
 _LOWEST_OF_A_BAND_FROM_ZERO = 1e-6  # times its top, where a logarithmic scale must start
+_WIDTH_OF_A_STEP = 1e-11  # of its frequency
 
 
 def lowest_positive(band: Band) -> float:
@@ -49,3 +50,10 @@ def checked_band(band: Any) -> Band:
 def hertz_text(frequency: float) -> str:
     power = int(np.clip(np.log10(abs(frequency) or 1) // 3, 0, 4))
     return f"{frequency / 1000**power:.4g} {('', 'k', 'M', 'G', 'T')[power]}Hz"
+
+
+def steps_apart(frequencies: np.ndarray) -> np.ndarray:
+    """A table gives the frequency of a step twice. The second moves on by a hair, up or down as the table runs."""
+    is_second = np.diff(frequencies, prepend=np.nan) == 0
+    direction = np.sign(frequencies[-1:] - frequencies[:1])
+    return np.asarray(frequencies * (1 + _WIDTH_OF_A_STEP * direction * is_second))

@@ -180,6 +180,18 @@ def test_a_spectrum_in_g_is_converted_and_needs_an_acceleration(beam):
     assert "is a displacement" in run("random", model, "--move 1:3", code=2).stderr
 
 
+@pytest.mark.parametrize("order", [1, -1], ids=["rising", "falling"])
+def test_tables_may_have_steps(beam, order):
+    Path("psd.csv").write_text("\n".join(["1,2", "20,2", "20,0.5", "99,0.5"][::order]))
+    Path("ratios.csv").write_text("\n".join(["1,0.05", "30,0.05", "30,0.02", "99,0.02"][::order]))
+    run("random", CLAMPED, "--input 17:3 --damping-ratio ratios.csv --psd psd.csv -o random.npz")
+    found = np.load("random.npz")
+    hertz, psd = (found[name][np.abs(found["freq"] - 20) > 1e-6] for name in ("freq", "psd"))
+    options = {"fix": ["1:3", "1:5"], "inputs": ["17:3"], "outputs": ["17:3"]}
+    H = beam.response(hertz, damping_ratio=[(29, 0.05), (31, 0.02)], **options)
+    assert psd.ravel() == pytest.approx(np.abs(H.ravel()) ** 2 * np.where(hertz < 20, 2, 0.5), rel=1e-3)
+
+
 @needs("ccx")
 def test_an_output_that_symmetry_makes_zero_is_exempt():
     calculix("free/job", BRACKET + EXPORT)

@@ -26,6 +26,14 @@ def test_a_specifications_slopes_are_straight_on_logarithmic_axes():
     assert found.rms == pytest.approx(6.06, abs=0.005)
 
 
+@pytest.mark.parametrize("band", [None, (100, 500)])
+def test_a_step_has_its_frequency_twice(band):
+    hertz, levels = [20, 20, 100, 100, 110, 110, 500, 500], [0, 1, 1, 30, 30, 2, 2, 0]
+    found = parkrylov.random_response(oscillator(1e7, 0.1), hertz, levels, band=band)
+    assert found.rms**2 == pytest.approx(80 * (band is None) + 10 * 30 + 390 * 2, rel=1e-6)
+    assert found.psd.max() == pytest.approx(30)
+
+
 def test_uncorrelated_inputs_add_their_spectra(folder):
     beam, options = Beam.of(), CASES["pushed and shaken"] | {"damping_ratio": 0.02}
     with beam.load(folder, **options) as system:
@@ -49,6 +57,7 @@ def test_uncorrelated_inputs_add_their_spectra(folder):
         (0, [1, 100], [1, 1], "no damping"),
         (-0.1, [1, 100], [1, 1], "unstable"),
         (0.1, [100, 1], [1, 1], "rise"),
+        (0.1, [1, 9, 9, 9, 100], [1] * 5, "rise"),
         (0.1, [1, 100], [1, -1], "from 0 up"),
         (0.1, [1, 100], [[1, 1], [1, 1]], "density"),
     ],
