@@ -3,15 +3,17 @@
 import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import meshio
 import numpy as np
 import pytest
 import scipy.linalg as la
-from beam import Beam
+from beam import CASES, Beam, entry_error
 from dense import distance
-from running import ROOT, needs, run
+from pyyeti import nastran
+from running import ROOT, needs, ngspice_ac, run
 
 import parkrylov
 
@@ -178,6 +180,37 @@ def test_a_spectrum_in_g_is_converted_and_needs_an_acceleration(beam):
     run("random", model, "--move 1:3:acceleration -o random.npz")
     assert np.load("random.npz")["rms"] == pytest.approx(1.57 * 9.80665 * np.sqrt(0.004), rel=1e-3)
     assert "is a displacement" in run("random", model, "--move 1:3", code=2).stderr
+
+
+@pytest.fixture
+def shaken(beam):
+    """The true response of rom.npz, as a function of frequencies."""
+    ports = "--fix 1:5 --move 1:3:acceleration --output 17:3:acceleration --output 1:3:reaction --output 9:3"
+    run("reduce beam --dof-map beam/job.dof", ports, "--damping-ratio 0.02 --band 1:500 --tol 1e-5 -o rom.npz")
+    return partial(beam.response, damping_ratio=0.02, **CASES["shaken"])
+
+
+def test_pyyeti_solves_a_shaken_models_dmig(shaken):
+    run("export rom.npz -o rom.pch")
+    punched, hertz = nastran.rddmig("rom.pch"), np.geomspace(1, 500, 30)
+    states = punched["kaax"].index
+    matrices = {name: own.reindex(states, fill_value=0).to_numpy() for name, own in punched.items()}
+
+    def side(prefix, s):
+        exponents = {name: name.removeprefix(prefix).replace("m", "-") for name in matrices if name.startswith(prefix)}
+        return sum(s ** int(k) * matrices[name] for name, k in exponents.items())
+
+    K, C, M = (matrices[name] for name in ("kaax", "baax", "maax"))
+    H = [side("out", s).T @ np.linalg.solve(K + s * C + s**2 * M, side("in", s)) for s in 2j * np.pi * hertz]
+    assert entry_error(shaken(hertz), np.array(H)) < 1e-5
+
+
+@needs("ngspice")
+def test_ngspice_runs_a_shaken_models_subcircuit(shaken):
+    run("export rom.npz -o part.sp --immittance signal")
+    circuit = "test\n.include part.sp\nX1 table tip force middle part\nV1 table 0 AC 1"
+    hertz, found = ngspice_ac(circuit, ["v(tip)", "v(force)", "v(middle)"], 1, 400)
+    assert entry_error(shaken(hertz), found[:, :, None]) < 1e-5
 
 
 @pytest.mark.parametrize("order", [1, -1], ids=["rising", "falling"])
