@@ -61,6 +61,9 @@ class Spectrum:
             raise InputError("the band and the spectrum have no frequency in common")
         return float(low), float(high)
 
+    def rms(self, band: Band | None) -> np.ndarray:
+        return np.sqrt(_integral(self, np.unique(np.clip(self.frequencies, *self.within(band)))))
+
     @np.errstate(all="ignore")
     def __call__(self, frequencies: np.ndarray) -> np.ndarray:
         after = np.clip(np.searchsorted(self.frequencies, frequencies), 1, len(self.frequencies) - 1)

@@ -140,7 +140,7 @@ class Job:
         source = InputFile(path, self.comm)
         self.has_read([path])
         found, notes = on_root(self.comm, lambda: (read(sheet := Sheet(source)), sheet.notes))
-        for note in notes:
+        for note in dict.fromkeys(notes):
             self.console.summary(f"note: {note}")
         return found
 

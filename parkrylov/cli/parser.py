@@ -109,7 +109,11 @@ def add_model(parser: argparse.ArgumentParser) -> None:
         help="adds ALPHA M + BETA K to the damping; or two ratios, as in 0.02@10Hz,0.03@1kHz",
     )
     add("--damping-ratio", type=values.ratio_or_file, metavar="Z", help="of every mode; or a file of hertz and ratios")
-    add("--units", choices=("SI", "mm", "in"), help="a structure's, for plots")
+    add(
+        "--units",
+        choices=("SI", "mm", "in"),
+        help="a structure's; they label results, and tables of inputs are converted to them",
+    )
     add("--loss-factor", type=values.number, metavar="ETA", help="K becomes (1 + i ETA) K")
     add("--form", choices=("product", "inverse"), help="Pm1 is F1 G F2^H, or F1 G^-1 F2^H")
     add("--subcircuit", metavar="NAME", help="a netlist's subcircuit or a SPEF file's net, with its pins as ports")

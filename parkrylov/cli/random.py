@@ -4,18 +4,17 @@ parkrylov random rom.npz --psd qualification.csv -o response.csv --plot response
 """
 
 from argparse import ArgumentParser, Namespace
-from itertools import cycle
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from parkrylov.cli import values
 from parkrylov.cli.parser import add_model, add_output, add_plot, add_setting
-from parkrylov.errors import InputError
+from parkrylov.phrases import listing
 
 if TYPE_CHECKING:
     from parkrylov.cli.job import Job
 
-_GRAVITY = {"m/s²": 9.80665, "mm/s²": 9806.65, "in/s²": 9.80665 / 0.0254}
+_MOST_INPUTS = 6  # whose RMS is shown
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -46,12 +45,14 @@ def run(arguments: Namespace, job: "Job") -> None:
     model: Any = job.fixed(job.whole_model())
     if not isinstance(model, DenseModel):
         model.require_ports()
-    hertz, levels, is_in_g = job.sheet(arguments.psd, lambda sheet: spectra_by_frequency(sheet, model.input_names))
+    units = model.description.input_units or ("",) * len(model.input_names)
+    hertz, levels = job.sheet(arguments.psd, lambda sheet: spectra_by_frequency(sheet, model.input_names, units))
     if len(model.input_names) > 1:
         same = ", and all have the same spectrum" if levels.shape[1] == 1 else ""
         job.console.summary(f"note: the inputs are taken to be uncorrelated{same}")
-    levels = levels * _squares_of_g(arguments, job, model, is_in_g)
     spectrum = Spectrum.of(hertz, levels, len(model.input_names))
+    sizes = [_with_unit(rms, unit) for rms, unit in zip(spectrum.rms(arguments.band), units, strict=True)]
+    job.console.summary(f"input: {listing(list(dict.fromkeys(sizes)), _MOST_INPUTS)} RMS")
     if not isinstance(model, DenseModel):
         model = job.reduced(model, spectrum.within(arguments.band))
     response = on_root(job.comm, lambda: random_response(wrap(model), hertz, levels, band=arguments.band))
@@ -60,21 +61,14 @@ def run(arguments: Namespace, job: "Job") -> None:
     job.write(arguments.plot, plot_spectra, model, response)
 
 
-def _squares_of_g(arguments: Namespace, job: "Job", model: Any, is_in_g: list[bool]) -> list[float]:
-    """For each input, what turns its density into the model's units."""
-    names, description, squares = model.input_names, model.description, []
-    kinds, units = (own or ("",) * len(names) for own in (description.input_kinds, description.input_units))
-    for name, kind, unit, in_g in zip(names, kinds, units, cycle(is_in_g), strict=False):
-        if in_g and kind not in ("", "acceleration"):
-            raise InputError(f"{arguments.psd}: it is in g squared, but the input {name} is a {kind}")
-        if in_g and unit in _GRAVITY:
-            job.console.summary(f"note: for {name}, g is converted to {_GRAVITY[unit]:.6g} {unit}")
-        elif in_g:
-            job.console.summary(
-                f"note: {name} has no known units, so g is not converted: outputs are short of that factor"
-            )
-        squares.append(_GRAVITY.get(unit, 1.0) ** 2 if in_g else 1.0)
-    return squares
+def _with_unit(value: float, name: str) -> str:
+    """An acceleration also in g, as specifications give it."""
+    from parkrylov.formats.units import GRAVITY, parsed_unit
+
+    if not (unit := parsed_unit(name)):
+        return f"{value:.4g}"
+    in_g = f" ({value * unit.size / GRAVITY.size:.3g} g)" if unit.powers == GRAVITY.powers else ""
+    return f"{value:.4g} {name}{in_g}"
 
 
 def _table(model: Any, response: Any) -> str:

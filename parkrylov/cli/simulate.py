@@ -88,7 +88,8 @@ def _response(arguments: Namespace, job: "Job", model: Any) -> Any:
     if arguments.sine is not None:
         signal = sine
     elif arguments.samples:
-        signal = job.sheet(arguments.samples, lambda sheet: samples_in_time(sheet, model.input_names))
+        units = model.description.input_units
+        signal = job.sheet(arguments.samples, lambda sheet: samples_in_time(sheet, model.input_names, units))
         duration = duration or signal[0][-1]
     if signal is None and not (model.description.transient or state) and getattr(model, "initial_state", None) is None:
         raise InputError("nothing would move; give --step, --impulse, --sine or --samples")

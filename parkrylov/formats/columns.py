@@ -26,7 +26,7 @@ _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eEdD][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _INDEX = re.compile(r"(?i)|#|index|unnamed.*|n[or]?\.?|row|sample|point|step")
 _TWO_WORDS = re.compile(r"(?i)(loss|storage) (factor|modulus|tangent)|\w+ part|tan delta")  # that make one heading
-_PREFIXED_UNIT = re.compile(r"[(\[ _/]([kMGmµu](Pa|N|Ohm|Ω|H|F|S)\b[^)\]]*|%)")
+_PREFIXED_UNIT = re.compile(r"[(\[ _/]([kMGmµu](Pa|N|Ohm|Ω|H|F|S|V|A)\b[^)\]]*|%)")
 
 
 class _Line(NamedTuple):
@@ -180,8 +180,9 @@ class Sheet:
         rises = sign * np.diff(values)
         is_step = may_step & (rises == 0) & np.r_[True, rises[:-1] != 0]
         if not (is_in_order := (rises > 0) | is_step).all():
+            advice = "; give a jump a short ramp" if rises[np.argmin(is_in_order)] == 0 and not may_step else ""
             raise InputError(
-                f"{self.source}, line {self._rows[np.argmin(is_in_order) + 1].number}: the {what} must rise"
+                f"{self.source}, line {self._rows[np.argmin(is_in_order) + 1].number}: the {what} must rise{advice}"
             )
         return values
 

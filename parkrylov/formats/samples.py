@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Sequence
+from itertools import cycle
 
 import numpy as np
 
 from parkrylov.errors import InputError
 from parkrylov.formats.columns import Column, Sheet
+from parkrylov.formats.units import input_factor
 from parkrylov.systems.frequencies import steps_apart
 
 _PREFIXES = {"": 1, "m": 1e-3, "milli": 1e-3, "n": 1e-9, "nano": 1e-9, "p": 1e-12, "pico": 1e-12}
@@ -31,12 +33,11 @@ _NEITHER = r".*(phase|angle|magnitude|damping|[|*°θφδ]|(?<![a-z])(mag|abs|de
 _CONDITION = r"temp|time|zeit|strain|t(?![a-z0-9])"
 
 
-def samples_in_time(sheet: Sheet, inputs: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+def samples_in_time(sheet: Sheet, inputs: Sequence[str], units: Sequence[str] = ()) -> tuple[np.ndarray, np.ndarray]:
     """Times, and one signal or one for each input. Time is the first column, unless the headings name another."""
     clock = _axis(sheet, _TIME, "the time")
     times = sheet.axis(clock, _SECONDS, "times")
-    signals = _signals(sheet, [column for column in sheet.columns if column is not clock], inputs)
-    return times, np.column_stack([sheet.finite(column) for column in signals])
+    return times, _signals(sheet, [column for column in sheet.columns if column is not clock], inputs, units)
 
 
 def values_by_frequency(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
@@ -77,19 +78,17 @@ def ratios_by_frequency(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
     return frequencies, values
 
 
-def spectra_by_frequency(sheet: Sheet, inputs: Sequence[str]) -> tuple[np.ndarray, np.ndarray, list[bool]]:
-    """Hertz, one power spectral density or one for each input, and for each whether it is in g squared."""
+def spectra_by_frequency(sheet: Sheet, inputs: Sequence[str], units: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Hertz, and one power spectral density or one for each input."""
     frequencies, others = _frequencies(sheet, may_step=True)
-    if slope := sheet.headed(r".*(slope|db)", others):
-        raise InputError(
-            f"{sheet.source}: the column {slope} is no density; list only the break points and their levels"
-        )
-    signals = _signals(sheet, others, inputs)
-    if per_radian := sheet.headed(r".*/ *\(?rad", signals):
-        raise InputError(f"{sheet.source}: the column {per_radian} must be per hertz")
-    is_in_g = [bool(sheet.headed(r".*(?<![a-z])g *(\^|\*\*)? *[2²]", [column])) for column in signals]
+    slopes = [column for column in others if sheet.headed(r".*(slope|db)", [column])]
+    if not (levels := [column for column in others if column not in slopes]):
+        raise InputError(f"{sheet.source}: the column {slopes[0]} is no density; list the level of every break point")
+    if misfit := sheet.headed(r".*(/ *\(?rad|√|sqrt|rt\.? ?hz|hz *\^? *\(?-?(0?\.5|1/2))", levels):
+        raise InputError(f"{sheet.source}: the column {misfit} must be a square per hertz")
+    sheet.leave_out(slopes)
     order = np.argsort(frequencies)
-    return frequencies[order], np.column_stack([sheet.finite(column) for column in signals])[order], is_in_g
+    return frequencies[order], _signals(sheet, levels, inputs, units, is_density=True)[order]
 
 
 def _frequencies(sheet: Sheet, *, may_step: bool = False) -> tuple[np.ndarray, list[Column]]:
@@ -102,15 +101,19 @@ def _frequencies(sheet: Sheet, *, may_step: bool = False) -> tuple[np.ndarray, l
     return steps_apart(hertz), others
 
 
-def _signals(sheet: Sheet, columns: list[Column], inputs: Sequence[str]) -> list[Column]:
-    """One, or one for each input."""
+def _signals(
+    sheet: Sheet, columns: list[Column], inputs: Sequence[str], units: Sequence[str], *, is_density: bool = False
+) -> np.ndarray:
+    """One, or one for each input, in the inputs' units."""
     named = [sheet.headed(rf"{re.escape(name)}(\s*[(\[].*)?$", columns) for name in inputs]
     signals = [column for column in named if column] if all(named) else columns[: len(inputs)]
     if len(signals) not in (1, len(inputs)):
         raise InputError(f"{sheet.source}: it holds {len(signals)} signals, but needs one, or {len(inputs)}")
     sheet.leave_out([column for column in columns if column not in signals])
-    sheet.note_units(signals)
-    return signals
+    ports = zip(cycle(signals), inputs, units or [""] * len(inputs))
+    factors = [input_factor(sheet, column, name, unit, is_density=is_density) for column, name, unit in ports]
+    values = np.column_stack([sheet.finite(column) for column in signals])
+    return values * (factors if len(set(factors)) > 1 else factors[0])
 
 
 def _axis(sheet: Sheet, pattern: str, meaning: str) -> Column:

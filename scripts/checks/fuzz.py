@@ -188,8 +188,13 @@ PARSERS = {
         [b"Eqn Node DOF\n1 5 UX\n2 5 TEMP\n", b"1.1\n1.2\n"],
     ),
     "samples": (
-        lambda path: samples_in_time(Sheet(InputFile(path, MPI.COMM_SELF)), ["in1"]),
-        [b"t,u\n0,1\n1e-3,2.5\n", b"0;1;2\n1;3;4\n", b"sep=;\nShaker\nt;F;\nms;N;\n0;1,5;a\n1;2,5;\n"],
+        lambda path: samples_in_time(Sheet(InputFile(path, MPI.COMM_SELF)), ["in1"], ["mm/s²"]),
+        [
+            b"t,a ((m/s^2) rms)\n0,1\n1,2\n",
+            b"t,u\n0,1\n1e-3,2.5\n",
+            b"0;1;2\n1;3;4\n",
+            b"sep=;\nShaker\nt;F;\nms;N;\n0;1,5;a\n1;2,5;\n",
+        ],
     ),
     "factor-table": (
         lambda path: Table.of("t", values_by_frequency(Sheet(InputFile(path, MPI.COMM_SELF)))),

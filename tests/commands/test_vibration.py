@@ -166,7 +166,8 @@ def test_shapes_and_fields_lie_on_the_nodes_of_their_labels(beam, ranks):
 def test_a_shaken_field_in_time_includes_the_support(beam):
     ports = "--fix 1:5 --move 1:3:acceleration --output 17:3 --output 1:3:reaction --damping-ratio 0.05 --units SI"
     run("reduce beam --dof-map beam/job.dof", ports, "--band 0.1:300 --tol 1e-4 -o rom.npz --save-basis basis.npy")
-    run("simulate rom.npz --step --duration 4 --tol 1e-4 -o step.npz --plot step.png")
+    Path("step.csv").write_text(f"Time (ms),Accel (g)\n0,{1 / 9.80665}\n4000,{1 / 9.80665}\n")
+    run("simulate rom.npz --samples step.csv --tol 1e-4 -o step.npz --plot step.png")
     run("field rom.npz --basis basis.npy --state step.npz --time 4 --mesh beam.inp -o field.vtu")
     deflections = unknowns("field.vtu", "displacement")[::2].real
     assert deflections[0] == pytest.approx(4**2 / 2, rel=1e-4)
@@ -177,9 +178,9 @@ def test_a_shaken_field_in_time_includes_the_support(beam):
 def test_a_spectrum_in_g_is_converted_and_needs_an_acceleration(beam):
     Path("psd.csv").write_text("Hz,PSD (g^2/Hz)\n0.1,0.04\n0.2,0.04\n")
     model = "beam --dof-map beam/job.dof --fix 1:5 --output 1:3:reaction --damping-ratio 2% --units SI --psd psd.csv"
-    run("random", model, "--move 1:3:acceleration -o random.npz")
+    assert "(0.0632 g) RMS" in run("random", model, "--move 1:3:acceleration -o random.npz").stdout
     assert np.load("random.npz")["rms"] == pytest.approx(1.57 * 9.80665 * np.sqrt(0.004), rel=1e-3)
-    assert "is a displacement" in run("random", model, "--move 1:3", code=2).stderr
+    assert "does not fit the input 1:3 (m)" in run("random", model, "--move 1:3", code=2).stderr
 
 
 @pytest.fixture
