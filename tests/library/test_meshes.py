@@ -85,6 +85,8 @@ def test_the_order_of_mid_side_nodes_is_meshios(folder, kind, count, suffix):
         ("GRID,1,5,0.,0.,0.\n", "a coordinate system of its own"),
         ("*INCLUDE,INPUT=a.inp\n", "include each other"),
         ("INCLUDE 'a.inp'\n", "include each other"),
+        (MESHES["gmsh 2"]["a.msh"].replace("\n20 ", " 20 "), "not one to a line"),
+        (MESHES["gmsh 2"]["a.msh"].replace("$Nodes\n8\n", f"$Nodes\n9\n{10**25} 1 1 1\n"), "numbered from 1"),
         ("1 2 3\n", "this is none"),
     ],
 )

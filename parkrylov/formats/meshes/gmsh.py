@@ -10,6 +10,8 @@ from parkrylov.extras import require
 from parkrylov.formats.input_file import InputFile, library_errors
 from parkrylov.formats.meshes.mesh import Mesh, MeshBuilder
 
+_LARGEST_NUMBER = 10**8  # meshio makes an array that is as long
+
 
 def is_gmsh(source: InputFile) -> bool:
     return b"$MeshFormat" in source.head[:2000]
@@ -23,11 +25,15 @@ def read_gmsh(source: InputFile) -> Mesh:
             raise InputError(f"{source}: save the mesh as text, in version 2.2 or 4.1")
         lines = data.partition(b"$Nodes")[2].partition(b"$EndNodes")[0].strip().splitlines()[1:]
         nodes = _numbers_in_blocks(lines) if version.startswith(b"4") else [int(line.split()[0]) for line in lines]
+        if not all(0 <= number <= _LARGEST_NUMBER for number in nodes):
+            raise InputError(f"{source}: its nodes must be numbered from 1 to {_LARGEST_NUMBER:,}")
         found = gmsh.read(source.path)
-    mesh = MeshBuilder(str(source), nodes, found.points.tolist())
-    # Gmsh lists the faces and edges of a solid too.
-    for block in (own for own in found.cells if own.dim == max(other.dim for other in found.cells)):
-        mesh.cells[block.type] += np.array(nodes)[block.data].tolist()
+        if len(nodes) != len(found.points):
+            raise InputError(f"{source}: its nodes are cut short, or not one to a line")
+        numbers, mesh = np.array(nodes), MeshBuilder(str(source), nodes, found.points.tolist())
+        # Gmsh lists the faces and edges of a solid too.
+        for block in (own for own in found.cells if own.dim == max(other.dim for other in found.cells)):
+            mesh.cells[block.type] += numbers[block.data].tolist()
     return mesh.built()
 
 
