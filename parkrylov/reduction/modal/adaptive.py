@@ -63,7 +63,8 @@ class ModalReduction(AdaptiveReduction):
         exempt = assessment.estimates[0].norm.exempt
         modal, modes, reference, tail = self._with_the_tail(band, exempt)
         known = BasisErrors.worst_of([assessment], tol)
-        errors = tail + np.interp(reference.grid, known.frequencies, known.basis + known.noise)
+        with_stand_in = np.interp(reference.grid, known.frequencies, known.basis + known.noise)
+        errors = tail + with_stand_in
         allowed = max(_SHARE_OF_COMPRESSION * (tol - errors.max()), min(errors.max(), 1.0) / 10)
         most = (self._max_size or reference.model.size) - (reference.model.size - modal.size)
         task = partial(compress, modal, reference, ratios, StandIn.of(ratios, band[1]), allowed, max(most, 1))
@@ -71,7 +72,8 @@ class ModalReduction(AdaptiveReduction):
             [small] = shared_long_tasks(self._comm, [task])
         total = np.minimum(errors + small.errors, 1e300)
         peaks = local_maxima(total + 1e-300)[:DOUBTFUL_FREQUENCIES]
-        self._explain_miss(total[peaks[0]], reference.grid[peaks[0]], errors.max(), tail.max())
+        is_unsettled = tail.max() > _SHARE_OF_THE_TAIL * tol and with_stand_in.max() < tol
+        self._explain_miss(total[peaks[0]], reference.grid[peaks[0]], errors.max(), is_unsettled=is_unsettled)
         self._warn_if_cut(self._asked_band)
         model = replace(
             with_modal_damping(small.model, ratios),
@@ -144,12 +146,14 @@ class ModalReduction(AdaptiveReduction):
                     self._space.end_step()
                 yield size
 
-    def _explain_miss(self, error: float, frequency: float, before_compression: float, tail: float) -> None:
+    def _explain_miss(self, error: float, frequency: float, before_compression: float, *, is_unsettled: bool) -> None:
         if before_compression < self._tol:
             cause = f"it needs more than the {self._max_size} states that are allowed"
-        elif tail > _SHARE_OF_THE_TAIL * self._tol:
+        elif is_unsettled:
             cause = "the damping of the modes above the band did not settle"
         else:
-            cause = self.shortfall or "rounding errors are that large there, as the matrices are ill-conditioned"
+            cause = self.shortfall or (
+                "rounding errors are that large there, as the matrices are ill-conditioned or the response vanishes"
+            )
         miss = f"the error is {about(error)} at {hertz_text(frequency)}, above {self._tol:g}: {cause}"
         self.shortfall = "" if error < self._tol else miss
