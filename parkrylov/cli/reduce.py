@@ -149,7 +149,8 @@ def run(arguments: Namespace, job: "Job") -> None:
         }
     if not arguments.quiet:
         job.console.summary(on_root(job.comm, lambda: _summary(unwrap(model), report)))
-    job.console.summary(f"wrote {arguments.out}")
+    for path in filter(None, (arguments.out, arguments.save_basis)):
+        job.console.summary(f"wrote {path}")
     report["options"] = json.loads(json.dumps(vars(arguments), default=str))
     job.write(arguments.report, _write_report, report)
     verified: list[dict[str, float]] = model.report.get("verification", [])
