@@ -1,5 +1,6 @@
 """Pictures, drawn by Matplotlib without a display."""
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +18,7 @@ from parkrylov.systems.factors.parameters import Setting, varied_names
 
 SUFFIXES = (".png", ".svg", ".pdf")
 _MOST_CURVES = 20
+_LEGEND_WIDTH = 32  # characters
 _UNITS = {
     "impedance": "Ω",
     "admittance": "S",
@@ -68,8 +70,8 @@ def _frequency_axis(panel: Any, frequencies: np.ndarray, log: bool) -> None:
 
 
 def _legend(figure: Any, lines: Sequence[Any], names: Sequence[str], title: str | None) -> None:
-    shortened = [name if len(name) < 40 else name[:37] + "..." for name in names]
-    legend = figure.legend(lines, shortened, loc="outside right upper", title=title, fontsize="small", frameon=False)
+    wrapped = [textwrap.fill(name, _LEGEND_WIDTH, max_lines=2, placeholder="...") for name in names]
+    legend = figure.legend(lines, wrapped, loc="outside right upper", title=title, fontsize="small", frameon=False)
     for text in legend.get_texts():
         text.set_parse_math(False)
 

@@ -86,7 +86,7 @@ def _draw(panel: Any, mesh: Mesh, faces: np.ndarray, segments: np.ndarray, shape
     panel.set(
         **{f"{axis}lim": (own - side / 2, own + side / 2) for axis, own, side in zip("xyz", middle, sides, strict=True)}
     )
-    panel.set_box_aspect(sides, zoom=1.05)
+    panel.set_box_aspect(sides, zoom=1.0)
     panel.set_axis_off()
     is_flat = np.ptp(both, axis=0) < 1e-6 * span
     if is_flat.any():
