@@ -38,9 +38,8 @@ def launch(ranks: int, *words: object, environment: dict[str, str] | None = None
 
 
 def worker(ranks: int, task: str, *words: object, environment: dict[str, str] | None = None) -> dict[str, Any]:
-    output = launch(ranks, sys.executable, "-m", "mpi4py", HERE / "workers.py", task, *words, environment=environment)[
-        1
-    ]
+    command = sys.executable, "-m", "mpi4py", HERE / "workers.py", task, *words
+    _, output = launch(ranks, *command, environment=environment)
     return json.loads(output.splitlines()[-1])
 
 

@@ -43,9 +43,8 @@ def compare(name: str, limit: float) -> dict[str, Any]:
     (recipe, band), folder = MODELS[name], RESULTS / name
     unknowns = worker(RANKS, "generate", folder, *recipe)["unknowns"]
     ours = reduce(RANKS, folder, "--band", band, "--tol", 1e-6)
-    sweep = launch(RANKS, COMMAND, "sweep", folder / "rom.npz", "--points", POINTS, "-o", folder / "H.npz", "--quiet")[
-        0
-    ]
+    options = "--points", POINTS, "-o", folder / "H.npz", "--quiet"
+    sweep, _ = launch(RANKS, COMMAND, "sweep", folder / "rom.npz", *options)
     prepared = worker(RANKS, "prepare", folder)
     direct = worker(RANKS, "direct", folder, environment=complex_build())
     routes = {
