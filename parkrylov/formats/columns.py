@@ -4,42 +4,20 @@ Above the numbers there may be a `sep=` line, titles, headings and a row of unit
 columns, text and a row index.
 """
 
-import csv
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from parkrylov.errors import InputError
+from parkrylov.formats.cells import DECIMAL_COMMA, LINES_TO_JUDGE_BY, STARTS_AS_A_NUMBER, Line, numbers_in, split_lines
 from parkrylov.formats.input_file import InputFile
-from parkrylov.formats.numbers import floats, normalized
 from parkrylov.phrases import counted
 
-_DELIMITERS = ";\t, "
-_LINES_TO_JUDGE_BY = 60
-_COMMENT_MARKS = "#%*!"
-_FAILED_CELL = re.compile(r"#[A-Z/0]+[!?]|#N/A|(?i:[-+]?(nan|inf))$")  # where a program could not give a number
-_STARTS_AS_A_NUMBER = re.compile(rf"[-+]?[.,]?\d|{_FAILED_CELL.pattern}")
-_DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eEdD][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _INDEX = re.compile(r"(?i)|#|index|unnamed.*|n[or]?\.?|row|sample|point|step")
-_TWO_WORDS = re.compile(r"(?i)(loss|storage) (factor|modulus|tangent)|\w+ part|tan delta")  # that make one heading
 _PREFIXED_UNIT = re.compile(r"[(\[ _/]([kMGmµu](Pa|N|Ohm|Ω|H|F|S|V|A)\b[^)\]]*|%)")
-
-
-class _Line(NamedTuple):
-    number: int
-    cells: list[str]
-    is_comment: bool
-
-    @property
-    def is_text(self) -> bool:
-        return not any(map(_STARTS_AS_A_NUMBER.match, self.cells))
-
-    def cell(self, place: int) -> str:
-        return self.cells[place] if place < len(self.cells) else ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,21 +56,21 @@ class Sheet:
 
     def __init__(self, source: InputFile, fewest_columns: int = 2) -> None:
         self.source, self.notes = source, list[str]()
-        lines, delimiter = _split(source)
+        lines, delimiter = split_lines(source)
         # Under a single heading, a comma can only be a decimal mark.
         if fewest_columns == 1 and all(len(line.cells) == 1 for line in lines if line.is_text):
-            lines, delimiter = _split(source, ";")
+            lines, delimiter = split_lines(source, ";")
         places = _numeric_places([line for line in lines if not line.is_comment], fewest_columns)
         if len(places) < fewest_columns:
-            cells = ((line.number, cell) for line in lines for cell in line.cells if _STARTS_AS_A_NUMBER.match(cell))
-            faults = (f"; line {number} has {cell[:40]!r}" for number, cell in cells if np.isnan(_numbers([cell])[0]))
+            cells = ((line.number, cell) for line in lines for cell in line.cells if STARTS_AS_A_NUMBER.match(cell))
+            faults = (f"; line {number} has {cell[:40]!r}" for number, cell in cells if np.isnan(numbers_in([cell])[0]))
             raise InputError(
                 f"{source}: it does not hold {counted(fewest_columns, 'column')} of numbers{next(faults, '')}"
             )
         above, self._rows = self._body(lines, places, places if fewest_columns == 1 else places[:1])
         self._last_above = " ".join(above[-1].cells) if above else ""
         headings = _headings(above, places, len(self._rows[0].cells) if delimiter == " " else None)
-        self.columns = [Column(k, headings.get(k, ""), _numbers([row.cell(k) for row in self._rows])) for k in places]
+        self.columns = [Column(k, headings.get(k, ""), numbers_in([row.cell(k) for row in self._rows])) for k in places]
         self._check_decimal_marks(places, delimiter)
         others = {k for row in self._rows for k, cell in enumerate(row.cells) if cell} - set(places)
         if others:
@@ -102,18 +80,18 @@ class Sheet:
         if len(places) > 2 and is_whole and self.columns[1].heading and _INDEX.fullmatch(first.heading):
             self.leave_out([self.columns.pop(0)])
 
-    def _body(self, lines: list[_Line], places: list[int], keys: list[int]) -> tuple[list[_Line], list[_Line]]:
+    def _body(self, lines: list[Line], places: list[int], keys: list[int]) -> tuple[list[Line], list[Line]]:
         """The lines above the numbers, and the rows: those where a key starts as a number, however faulty."""
         fewest = min(len(places), 2)
 
-        def has_a_key(line: _Line) -> bool:
-            return any(_STARTS_AS_A_NUMBER.match(line.cell(k)) for k in keys)
+        def has_a_key(line: Line) -> bool:
+            return any(STARTS_AS_A_NUMBER.match(line.cell(k)) for k in keys)
 
-        def is_row(line: _Line) -> bool:
+        def is_row(line: Line) -> bool:
             return not line.is_comment and sum(map(bool, line.cells)) >= fewest and has_a_key(line)
 
-        def has_numbers(line: _Line) -> bool:
-            return is_row(line) and sum(np.isfinite(_numbers([line.cell(k) for k in places]))) >= fewest
+        def has_numbers(line: Line) -> bool:
+            return is_row(line) and sum(np.isfinite(numbers_in([line.cell(k) for k in places]))) >= fewest
 
         start = next((k for k, line in enumerate(lines) if has_numbers(line)), None)
         if start is None:
@@ -128,8 +106,8 @@ class Sheet:
 
     def _check_decimal_marks(self, places: list[int], delimiter: str) -> None:
         cells = [(row.number, row.cell(k).rstrip("% ")) for row in self._rows for k in places]
-        commas = [item for item in cells if _DECIMAL_COMMA.fullmatch(item[1])]
-        points = [item for item in cells if "." in item[1] and _STARTS_AS_A_NUMBER.match(item[1])]
+        commas = [item for item in cells if DECIMAL_COMMA.fullmatch(item[1])]
+        points = [item for item in cells if "." in item[1] and STARTS_AS_A_NUMBER.match(item[1])]
         # Where semicolons part the columns, a comma is the usual decimal mark, and elsewhere a point.
         unusual = points if delimiter == ";" else commas
         may_part_thousands = bool(unusual) and all(_THOUSANDS.fullmatch(cell) for _, cell in unusual)
@@ -200,87 +178,25 @@ class Sheet:
         self.notes += [f"{self.source}: the column {column} is not used" for column in columns]
 
 
-def _numbers(cells: list[str]) -> np.ndarray:
-    plain = (cell.replace("\N{MINUS SIGN}", "-").removesuffix("%").rstrip() for cell in cells)
-    pointed = (cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell for cell in plain)
-    values = floats(np.array([b"" if "," in cell else normalized(cell.encode()[:100]) for cell in pointed], bytes))
-    return values / [100 if cell.endswith("%") else 1 for cell in cells]
-
-
-def _cells(text: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        text = text.replace("\t", " ").strip()
-    try:
-        cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True, strict=True), [])
-    except csv.Error:
-        cells = text.split(delimiter)
-    return [cell.strip() for cell in cells]
-
-
-def _split(source: InputFile, delimiters: str = _DELIMITERS) -> tuple[list[_Line], str]:
-    """The lines that hold anything, and the mark that parts them: the one that makes most of their cells numbers."""
-    numbered = enumerate((line.rstrip("\r\x1a") for line in source.text().split("\n")), 1)
-    texts = {number: line for number, line in numbered if line.strip(_DELIMITERS + '"')}
-    first = min(texts, default=0)
-    stated = re.fullmatch(r'(?i)"?sep=([^\w"\s]|[\t ])"?[,;\t ]*', texts.get(first, ""))
-    if stated:
-        del texts[first]
-
-    def is_comment(text: str) -> bool:
-        return text.lstrip()[:1] in _COMMENT_MARKS and not _FAILED_CELL.match(text.lstrip())
-
-    last = [text for text in texts.values() if not is_comment(text)][-_LINES_TO_JUDGE_BY:]
-
-    def score(delimiter: str) -> int:
-        """Each cell that starts as a number, and is none, speaks against it."""
-        total = 0
-        for cells in (_cells(text, delimiter) for text in last):
-            numbers = int(np.isfinite(_numbers(cells)).sum())
-            faulty = sum(bool(_STARTS_AS_A_NUMBER.match(cell)) for cell in cells) - numbers
-            total += (numbers > 1) * (2 - min(faulty, 1))
-        return total
-
-    delimiter = stated[1] if stated else max(delimiters, key=score)
-    lines = []
-    for number, text in texts.items():
-        # NumPy and gnuplot write their headings as a comment, and "#" by itself heads an index.
-        is_marked = is_comment(text) and text.lstrip()[1:2] != delimiter.strip()
-        cells = _cells(text.lstrip().lstrip(_COMMENT_MARKS) if is_marked else text, delimiter)
-        if delimiter == " " and cells and not _STARTS_AS_A_NUMBER.match(cells[0]):
-            cells = _joined_headings(cells)
-        lines.append(_Line(number, cells, is_comment(text)))
-    return lines, delimiter
-
-
-def _joined_headings(words: list[str]) -> list[str]:
-    if words[0][:1] in ("(", "["):
-        return words
-    joined: list[str] = []
-    for word in words:
-        is_sequel = joined and (word[:1] in ("(", "[") or _TWO_WORDS.fullmatch(f"{joined[-1]} {word}"))
-        joined.append(f"{joined.pop()} {word}" if is_sequel else word)
-    return joined
-
-
-def _numeric_places(lines: list[_Line], fewest: int) -> list[int]:
+def _numeric_places(lines: list[Line], fewest: int) -> list[int]:
     """The columns that hold a number in at least half of the lines that have `fewest` numbers."""
-    marks = [np.flatnonzero(~np.isnan(_numbers(line.cells))) for line in lines[-10 * _LINES_TO_JUDGE_BY :]]
+    marks = [np.flatnonzero(~np.isnan(numbers_in(line.cells))) for line in lines[-10 * LINES_TO_JUDGE_BY :]]
     marks = [own for own in marks if len(own) >= fewest]
     counts = np.bincount(np.concatenate([np.zeros(0, int), *marks]))
     return [int(k) for k in np.flatnonzero(2 * counts >= len(marks))]
 
 
-def _headings(above: list[_Line], places: list[int], width: int | None) -> dict[int, str]:
+def _headings(above: list[Line], places: list[int], width: int | None) -> dict[int, str]:
     """From the last line above the numbers, and the one before it if the last holds units.
 
     Between blanks they must be as many as the `width` of a row.
     """
 
-    def fits(line: _Line) -> bool:
+    def fits(line: Line) -> bool:
         is_wide_enough = len(line.cells) > places[-1] and width in (None, len(line.cells))
         return is_wide_enough and sum(bool(line.cell(k)) for k in places) >= min(len(places), 2)
 
-    def holds_units(line: _Line) -> bool:
+    def holds_units(line: Line) -> bool:
         return all(re.fullmatch(r"|[(\[].*[)\]]|[-1%°]|[a-zA-Zµμ°]{1,4}([/*·^]\S{1,6})*", line.cell(k)) for k in places)
 
     if len(above) > 1 and fits(above[-2]) and holds_units(above[-1]) and _has_a_unit(above[-1], places):
@@ -289,6 +205,6 @@ def _headings(above: list[_Line], places: list[int], width: int | None) -> dict[
     return {k: above[-1].cell(k) for k in places} if above and fits(above[-1]) else {}
 
 
-def _has_a_unit(line: _Line, places: list[int]) -> bool:
+def _has_a_unit(line: Line, places: list[int]) -> bool:
     """Of time or frequency, which tells a row of units from one of short headings."""
     return any(re.fullmatch(r"(?i)[(\[]?([kmgt]?hz|rad/s|1/s|[munpµμ]?s(ec)?|min)[)\]]?", line.cell(k)) for k in places)
