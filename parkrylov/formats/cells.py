@@ -15,6 +15,9 @@ _COMMENT_MARKS = "#%*!"
 _FAILED_CELL = re.compile(r"#[A-Z/0]+[!?]|#N/A|(?i:[-+]?(nan|inf))$")  # where a program could not give a number
 STARTS_AS_A_NUMBER = re.compile(rf"[-+]?[.,]?\d|{_FAILED_CELL.pattern}")
 DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eEdD][-+]?\d+)?")
+# A spreadsheet quotes a cell that holds a line break.
+_CELL = r'(?:"(?:[^"]|""){0,500}+"|[^",;\t\n]*+)'
+_LINE_WITH_QUOTES = re.compile(rf'(?m)^(?=.*"){_CELL}(?:[,;\t]{_CELL})*+\r?$')
 _TWO_WORDS = re.compile(r"(?i)(loss|storage) (factor|modulus|tangent)|\w+ part|tan delta")  # that make one heading
 
 
@@ -50,7 +53,8 @@ def _cells(text: str, delimiter: str) -> list[str]:
 
 def split_lines(source: InputFile, delimiters: str = _DELIMITERS) -> tuple[list[Line], str]:
     """The lines that hold anything, and the mark that parts them: the one that makes most of their cells numbers."""
-    numbered = enumerate((line.rstrip("\r\x1a") for line in source.text().split("\n")), 1)
+    unbroken = _LINE_WITH_QUOTES.sub(_on_one_line, source.text())
+    numbered = enumerate((line.rstrip("\r\x1a") for line in unbroken.split("\n")), 1)
     texts = {number: line for number, line in numbered if line.strip(_DELIMITERS + '"')}
     first = min(texts, default=0)
     stated = re.fullmatch(r'(?i)"?sep=([^\w"\s]|[\t ])"?[,;\t ]*', texts.get(first, ""))
@@ -91,3 +95,8 @@ def _joined_headings(words: list[str]) -> list[str]:
         is_sequel = joined and (word[:1] in ("(", "[") or _TWO_WORDS.fullmatch(f"{joined[-1]} {word}"))
         joined.append(f"{joined.pop()} {word}" if is_sequel else word)
     return joined
+
+
+def _on_one_line(found: re.Match[str]) -> str:
+    """The breaks move to its end, so that later lines keep their numbers."""
+    return re.sub(r"\r?\n", " ", found[0]) + "\n" * found[0].count("\n")
