@@ -5,18 +5,20 @@ columns, text and a row index.
 """
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from parkrylov.errors import InputError
+from parkrylov.errors import InputError, warn
 from parkrylov.formats.cells import DECIMAL_COMMA, LINES_TO_JUDGE_BY, STARTS_AS_A_NUMBER, Line, numbers_in, split_lines
 from parkrylov.formats.input_file import InputFile
 from parkrylov.phrases import counted
 
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _INDEX = re.compile(r"(?i)|#|index|unnamed.*|n[or]?\.?|row|sample|point|step")
+_MOST_HEADING_ROWS = 4
+_UNIT_CELL = re.compile(r"|[(\[].*[)\]]|[-1%°]|(\(.*\)|[a-zA-Zµμ°]{1,4})[²2]?([/*·^]\S{1,6})*")
 _PREFIXED_UNIT = re.compile(r"[(\[ _/]([kMGmµu](Pa|N|Ohm|Ω|H|F|S|V|A)\b[^)\]]*|%)")
 
 
@@ -38,7 +40,7 @@ class Column:
 
     @property
     def bracketed(self) -> list[str]:
-        return re.findall(r"[(\[]\s*([^)\]]+?)\s*[)\]]", self.heading)
+        return re.findall(r"[(\[<]\s*([^)\]>]+?)\s*[)\]>]", self.heading)
 
     @property
     def counts_rows(self) -> bool:
@@ -46,7 +48,7 @@ class Column:
 
     def unit(self, units: Mapping[str, float]) -> str | None:
         """That of these which the heading ends in, or has in brackets."""
-        words = self.bracketed + re.findall(r"(?:^|(?<!\d)[_ /])(rad/s(?:ec)?|[^\W\d_]+)$", self.heading)
+        words = self.bracketed + re.findall(r"(?:^|(?<!\d)[_ /:])(rad/s(?:ec)?|[^\W\d_]+)$", self.heading)
         loose = {unit.lower(): unit for unit in units}
         return next((word if word in units else loose[word.lower()] for word in words if word.lower() in loose), None)
 
@@ -69,7 +71,7 @@ class Sheet:
             )
         above, self._rows = self._body(lines, places, places if fewest_columns == 1 else places[:1])
         self._last_above = " ".join(above[-1].cells) if above else ""
-        headings = _headings(above, places, len(self._rows[0].cells) if delimiter == " " else None)
+        headings, self._titles = _headings(above, places, len(self._rows[0].cells) if delimiter == " " else None)
         self.columns = [Column(k, headings.get(k, ""), numbers_in([row.cell(k) for row in self._rows])) for k in places]
         self._check_decimal_marks(places, delimiter)
         others = {k for row in self._rows for k, cell in enumerate(row.cells) if cell} - set(places)
@@ -141,7 +143,7 @@ class Sheet:
     def axis(
         self, column: Column, units: Mapping[str, float], what: str, *, may_fall: bool = False, may_step: bool = False
     ) -> np.ndarray:
-        """Its values in the unit whose scale is 1. They must rise, or if that is allowed fall, throughout.
+        """Its values in the first of the units. They must rise, or if that is allowed fall, throughout.
 
         A step lists its value twice.
         """
@@ -151,7 +153,9 @@ class Sheet:
             raise InputError(f"{self.source}: {stray[0]} may be a unit, but the headings do not fit the columns")
         if not unit and (unknown := [word for word in column.bracketed if word != "-"]):
             raise InputError(f"{self.source}: the {what} are in {unknown[-1][:40]!r}, which is no unit that is known")
-        if unit and units[unit] != 1:
+        if not unit:
+            self.assume_unit(column, next(iter(units)), lambda word: units.get(word, 1) != 1)
+        elif units[unit] != 1:
             self.notes.append(f"{self.source}: the {what} are read in {unit}")
         values = self.finite(Column(column.place, "", column.values * units.get(unit or "", 1)))
         sign = -1 if may_fall and values[-1] < values[0] else 1
@@ -168,6 +172,18 @@ class Sheet:
         """Say what a column is taken for by its place, unless it stands bare."""
         if self._last_above or (column.counts_rows and len(self.columns) > 2):
             self.notes.append(f"{self.source}: the column {column} is read as {meaning}")
+
+    def assume_unit(self, column: Column, unit: str, is_another_unit: Callable[[str], bool]) -> None:
+        """Say that a column is read in this one, with a warning if a line above the headings may state another."""
+        assumed = f"{self.source}: the column {column} has no unit, so it is read in {unit}"
+        for line in self._titles[-LINES_TO_JUDGE_BY:]:
+            # After a number, a unit belongs to that number.
+            words = re.findall(r"(?<!\d)[ :=]([^ :=]+)", f" {' '.join(line.cells)}")
+            if other := next(filter(is_another_unit, words), None):
+                warn(f"{assumed}, though line {line.number} says {other}; put the unit in its heading")
+                return
+        if column.heading:
+            self.notes.append(assumed)
 
     def note_units(self, columns: Iterable[Column]) -> None:
         for column in columns:
@@ -186,23 +202,35 @@ def _numeric_places(lines: list[Line], fewest: int) -> list[int]:
     return [int(k) for k in np.flatnonzero(2 * counts >= len(marks))]
 
 
-def _headings(above: list[Line], places: list[int], width: int | None) -> dict[int, str]:
-    """From the last line above the numbers, and the one before it if the last holds units.
+def _headings(above: list[Line], places: list[int], width: int | None) -> tuple[dict[int, str], list[Line]]:
+    """From the last line above the numbers, or a row of units and the headings around it. Also the lines before those.
 
     Between blanks they must be as many as the `width` of a row.
     """
 
-    def fits(line: Line) -> bool:
+    def fits(line: Line, fewest: int = 2) -> bool:
         is_wide_enough = len(line.cells) > places[-1] and width in (None, len(line.cells))
-        return is_wide_enough and sum(bool(line.cell(k)) for k in places) >= min(len(places), 2)
+        return is_wide_enough and sum(bool(line.cell(k)) for k in places) >= min(len(places), fewest)
 
     def holds_units(line: Line) -> bool:
-        return all(re.fullmatch(r"|[(\[].*[)\]]|[-1%°]|[a-zA-Zµμ°]{1,4}([/*·^]\S{1,6})*", line.cell(k)) for k in places)
+        # Further up, a line such as "Unit,ms" tells of the file and not of each column.
+        axes = places if line is above[-1] else places[:1]
+        return all(_UNIT_CELL.fullmatch(line.cell(k)) for k in places) and _has_a_unit(line, axes)
 
-    if len(above) > 1 and fits(above[-2]) and holds_units(above[-1]) and _has_a_unit(above[-1], places):
-        units = {k: above[-1].cell(k).strip("()[]") for k in places}
-        return {k: f"{above[-2].cell(k)} [{units[k]}]" if units[k] else above[-2].cell(k) for k in places}
-    return {k: above[-1].cell(k) for k in places} if above and fits(above[-1]) else {}
+    for row in reversed(range(len(above))[-_MOST_HEADING_ROWS:]):
+        if holds_units(above[row]) and all(fits(line, 1) for line in above[row + 1 :]):
+            first = row - 1 if row and fits(above[row - 1]) else row
+            if naming := above[first:row] + above[row + 1 :]:
+                headings = {k: _heading([line.cell(k) for line in naming], above[row].cell(k)) for k in places}
+                return headings, above[:first]
+    if above and fits(above[-1]):
+        return {k: above[-1].cell(k) for k in places}, above[:-1]
+    return {}, above
+
+
+def _heading(names: list[str], unit: str) -> str:
+    bare = unit[1:-1] if re.fullmatch(r"\[.*]|\((?:[^()]|\([^()]*\))*\)", unit) else unit
+    return " ".join(filter(None, [*names, bare and f"[{bare}]"]))
 
 
 def _has_a_unit(line: Line, places: list[int]) -> bool:

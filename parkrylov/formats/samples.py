@@ -1,14 +1,12 @@
 """Samples of an input in time, and values against frequency, from a sheet of columns."""
 
-import re
 from collections.abc import Sequence
-from itertools import cycle
 
 import numpy as np
 
 from parkrylov.errors import InputError
 from parkrylov.formats.columns import Column, Sheet
-from parkrylov.formats.units import input_factor
+from parkrylov.formats.signals import input_signals
 from parkrylov.systems.frequencies import steps_apart
 
 _PREFIXES = {"": 1, "m": 1e-3, "milli": 1e-3, "n": 1e-9, "nano": 1e-9, "p": 1e-12, "pico": 1e-12}
@@ -29,6 +27,7 @@ _IMAGINARY = (
     rf'|.*\w({_PRIME}{{2}}|["\N{{DOUBLE PRIME}}\N{{RIGHT DOUBLE QUOTATION MARK}}])'
 )
 _LOSS_FACTOR = r"loss.?(factor|tan)|verlustfa|tan.?(d|δ)|(eta|df|d?lf)(?![a-z])|η"
+_PERCENT = r".*(%|per ?cent|prozent|pour ?cent|(?<![a-z])(pct|perc|pc)(?![a-z]))"
 _NEITHER = r".*(phase|angle|magnitude|damping|[|*°θφδ]|(?<![a-z])(mag|abs|deg|db|theta|phi|delta)(?![a-z]))"
 _CONDITION = r"temp|time|zeit|strain|t(?![a-z0-9])"
 
@@ -37,7 +36,7 @@ def samples_in_time(sheet: Sheet, inputs: Sequence[str], units: Sequence[str] = 
     """Times, and one signal or one for each input. Time is the first column, unless the headings name another."""
     clock = _axis(sheet, _TIME, "the time")
     times = sheet.axis(clock, _SECONDS, "times")
-    return times, _signals(sheet, [column for column in sheet.columns if column is not clock], inputs, units)
+    return times, input_signals(sheet, [column for column in sheet.columns if column is not clock], inputs, units)
 
 
 def values_by_frequency(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
@@ -48,7 +47,7 @@ def values_by_frequency(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
     if imaginary:
         values += (-1j if imaginary.heading.startswith("-") else 1j) * sheet.finite(imaginary)
     elif loss:
-        values *= 1 + 1j * sheet.finite(loss) / (100 if "%" in loss.heading else 1)
+        values *= 1 + 1j * sheet.finite(loss) / (100 if _is_in_percent(sheet, loss) else 1)
         sheet.notes.append(f"{sheet.source}: the column {loss} is read as the imaginary part over the real one")
     else:
         sheet.notes.append(f"{sheet.source}: it has no imaginary parts, so they are zero")
@@ -61,21 +60,38 @@ def values_by_frequency(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
 def ratios_by_frequency(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
     """Hertz and ratios of critical damping, from a column of those, of percentages, of loss factors or of Q."""
     frequencies, others = _frequencies(sheet, may_step=True)
-    column = sheet.headed(r".*(damp|ratio|zeta|ζ|crit|%|loss)|q(?![a-z0-9])", others) or others[0]
+    column = (
+        sheet.headed(r".*(damp|dämpf|ratio|zeta|ζ|crit|%|loss|verlust|de[ck]rement)|q(?![a-z0-9])", others) or others[0]
+    )
     if len(frequencies) > 2 and np.array_equal(frequencies, np.arange(len(frequencies)) + 1) and not column.heading:
         raise InputError(f"{sheet.source}: its first column counts modes; give their frequencies, under the heading Hz")
     sheet.leave_out([other for other in others if other is not column])
-    values = sheet.finite(column)
+    ratios = _ratios(sheet, column)
+    if ratios.max() >= 1:
+        raise InputError(
+            f"{sheet.source}: the column {column} reaches a ratio of {ratios.max():g}, but 1 is critical damping; "
+            "head it with % or Q if it holds those"
+        )
+    return frequencies, ratios
+
+
+def _ratios(sheet: Sheet, column: Column) -> np.ndarray:
+    values, place = sheet.finite(column), f"{sheet.source}: the column {column}"
     if sheet.headed(r"q(?![a-z0-9])|quality", [column]):
-        sheet.notes.append(f"{sheet.source}: the column {column} is read as 1 over twice the ratio")
-        return frequencies, np.divide(0.5, values, out=np.full(len(values), np.inf), where=values != 0)
-    if sheet.headed(r".*(loss|structural|\beta\b|η)", [column]):
-        sheet.notes.append(f"{sheet.source}: the column {column} is read as twice the ratio")
-        values = values / 2
-    if re.search("%|per ?cent", column.heading, re.IGNORECASE) and not sheet.has_percent_signs(column):
-        sheet.notes.append(f"{sheet.source}: the column {column} is read as percentages")
-        return frequencies, values / 100
-    return frequencies, values
+        sheet.notes.append(f"{place} is read as 1 over twice the ratio")
+        return np.divide(0.5, values, out=np.full(len(values), np.inf), where=values != 0)
+    if is_in_percent := _is_in_percent(sheet, column):
+        sheet.notes.append(f"{place} is read as percentages")
+        values = values / 100
+    if sheet.headed(rf".*(loss|structural|\beta\b|η)|{_LOSS_FACTOR}", [column]):
+        sheet.notes.append(f"{place} is read as twice the ratio")
+        return values / 2
+    if sheet.headed(r".*(de[ck]rement|log.{0,2}de[ck])", [column]):
+        sheet.notes.append(f"{place} is read as logarithmic decrements")
+        return values / np.hypot(2 * np.pi, values)
+    if not is_in_percent:
+        sheet.guess(column, f"ratios of critical damping, up to {100 * values.max():.3g}%")
+    return values
 
 
 def spectra_by_frequency(sheet: Sheet, inputs: Sequence[str], units: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -88,7 +104,11 @@ def spectra_by_frequency(sheet: Sheet, inputs: Sequence[str], units: Sequence[st
         raise InputError(f"{sheet.source}: the column {misfit} must be a square per hertz")
     sheet.leave_out(slopes)
     order = np.argsort(frequencies)
-    return frequencies[order], _signals(sheet, levels, inputs, units, is_density=True)[order]
+    return frequencies[order], input_signals(sheet, levels, inputs, units, is_density=True)[order]
+
+
+def _is_in_percent(sheet: Sheet, column: Column) -> bool:
+    return bool(sheet.headed(_PERCENT, [column])) and not sheet.has_percent_signs(column)
 
 
 def _frequencies(sheet: Sheet, *, may_step: bool = False) -> tuple[np.ndarray, list[Column]]:
@@ -99,21 +119,6 @@ def _frequencies(sheet: Sheet, *, may_step: bool = False) -> tuple[np.ndarray, l
     others = [column for column in sheet.columns if column is not axis]
     hertz = sheet.axis(axis, _HERTZ, "frequencies", may_fall=True, may_step=may_step)
     return steps_apart(hertz), others
-
-
-def _signals(
-    sheet: Sheet, columns: list[Column], inputs: Sequence[str], units: Sequence[str], *, is_density: bool = False
-) -> np.ndarray:
-    """One, or one for each input, in the inputs' units."""
-    named = [sheet.headed(rf"{re.escape(name)}(\s*[(\[].*)?$", columns) for name in inputs]
-    signals = [column for column in named if column] if all(named) else columns[: len(inputs)]
-    if len(signals) not in (1, len(inputs)):
-        raise InputError(f"{sheet.source}: it holds {len(signals)} signals, but needs one, or {len(inputs)}")
-    sheet.leave_out([column for column in columns if column not in signals])
-    ports = zip(cycle(signals), inputs, units or [""] * len(inputs))
-    factors = [input_factor(sheet, column, name, unit, is_density=is_density) for column, name, unit in ports]
-    values = np.column_stack([sheet.finite(column) for column in signals])
-    return values * (factors if len(set(factors)) > 1 else factors[0])
 
 
 def _axis(sheet: Sheet, pattern: str, meaning: str) -> Column:

@@ -27,10 +27,11 @@ def read(folder, heading, units, reader=samples_in_time):
     [
         (["Accel (g)", "g", "accel_g", "a [G]", "X (g's)", "Accel g", "a (g pk) ch1", "a\ns,g"], "mm/s²", 1e3 * G),
         (["a (m/s^2)", "a in m/s2", "a [m s-2]", "a (ms⁻²)", "a (m/sec/sec)", "acc_m_per_s2"], "in/s²", 1 / INCH),
-        (["a (m/s²)", "a", "a (ch 1)", "signal in"], "m/s²", 1),
+        (["a (m/s²)", "a", "signal in"], "m/s²", 1),
         (["F (kN)", "F/kN", "force_kN", "F [KN]"], "lbf", 1e3 / POUND),
         (["M (lbf-in)", "M (in·lb)", "M [lbf*in]"], "N mm", 1e3 * POUND * INCH),
-        (["x (µm)", "x (um)"], "mm", 1e-3),
+        (["x (µm)", "x (um)", "x <um>", "travel:um"], "mm", 1e-3),
+        (["v (km/h)"], "m/s", 1 / 3.6),
         (["rate (deg/s)", "rate (°/s)"], "rad/s", 0.017453292519943),
     ],
 )
@@ -44,7 +45,11 @@ def test_samples_are_converted_to_the_inputs_unit(folder, headings, unit, factor
 @pytest.mark.parametrize(
     ("headings", "unit", "factor"),
     [
-        (["g^2/Hz", "PSD (Grms^2/Hz)", "ASD [g²/Hz]", "PSD g**2/Hz", "psd_g2_per_hz", "(g rms)^2/Hz", "g2"], "m/s²", G),
+        (
+            ["g^2/Hz", "PSD (Grms^2/Hz)", "ASD [g²/Hz]", "PSD g**2/Hz", "psd_g2_per_hz", "(g rms)^2/Hz", "g2_hz"],
+            "m/s²",
+            G,
+        ),
         (["(m/s^2)^2/Hz", "PSD ((m/s²)²/Hz)", "ASD (m2/s3)", "[m^2/s^4/Hz]", "(m/s2)2 Hz-1"], "mm/s²", 1e3),
         (["PSD (kN^2/Hz)"], "N", 1e3),
     ],
@@ -59,13 +64,24 @@ def test_densities_are_converted_by_the_square(folder, headings, unit, factor):
     [
         ("a (g)", "acceleration", "no --units"),
         ("a (g)", "", "from g"),
-        ("p (psi)", "N", "from psi"),
+        ("p (psi)", "force", "from psi"),
         ("U (mV)", "", "from mV"),
     ],
 )
 def test_what_is_not_converted_is_noted(folder, heading, unit, note):
     values, notes = read(folder, heading, [unit])
     assert (values, "not converted" in notes, note in notes) == ([1], True, True)
+
+
+def test_an_unknown_unit_gets_a_warning_and_a_missing_one_a_note(folder):
+    with pytest.warns(ModelWarning, match="read in N, as 'psi' is no unit that is known"):
+        assert read(folder, "p (psi)", ["N"])[0] == [1]
+    assert "'g-level' has no unit, so it is read in m/s²" in read(folder, "g-level", ["m/s²"])[1]
+
+
+def test_a_square_that_is_not_per_hertz_gets_a_warning(folder):
+    with pytest.warns(ModelWarning, match="divided by its resolution"):
+        assert read(folder, "Autopower (g^2)", ["m/s²"], spectra_by_frequency)[0] == pytest.approx([G**2])
 
 
 def test_one_signal_is_converted_for_each_input_that_it_fits(folder):

@@ -1,0 +1,107 @@
+"""Headings as spreadsheets, recorders and shakers' controllers write them."""
+
+import numpy as np
+import pytest
+from dense import COMM
+from layouts import write
+
+from parkrylov import InputError, ModelWarning
+from parkrylov.formats.columns import Sheet
+from parkrylov.formats.input_file import InputFile
+from parkrylov.formats.samples import ratios_by_frequency, samples_in_time, spectra_by_frequency
+
+G = 9.80665
+SHAKERS = ["1:2:acceleration", "1:3:acceleration"]
+
+
+def sheet(folder, text):
+    return Sheet(InputFile(write(folder, {"u.csv": text.encode()}), COMM))
+
+
+@pytest.mark.parametrize(
+    "headings",
+    [
+        '"Time\n(ms)","Accel\n(g)"\n',
+        '"Time\r\n(ms)","Accel ""Z""\r\n(g)"\r\n',
+        "Time,Table\nms,g\n,Z\n",
+        "Time,Table\nms,g\nclock,sensor A\n",
+        "Drop test\n(ms),(g)\nTime,Table\n",
+        "Time,Table\n[ms],[g]\n",
+        "Time:ms,Table <g>\n",
+    ],
+)
+def test_units_are_found_on_any_line_of_the_headings(folder, headings):
+    times, values = samples_in_time(sheet(folder, headings + "0,0\n5,30\n"), ["a"], ["m/s²"])
+    assert (times[1], values[1, 0]) == pytest.approx((5e-3, 30 * G))
+
+
+def test_lines_keep_their_numbers_after_a_cell_with_a_break(folder):
+    with pytest.raises(InputError, match="line 6: the times must rise"):
+        samples_in_time(sheet(folder, '"Time\n(s)","F\n(N)"\n0,0\n2,1\n1,1\n'), ["u"])
+
+
+@pytest.mark.parametrize(("title", "unit"), [("Time unit: ms", "ms"), ("Y unit,g", "g")])
+def test_a_unit_in_a_title_gets_a_warning(folder, title, unit):
+    with pytest.warns(ModelWarning, match=f"though line 1 says {unit};"):
+        samples_in_time(sheet(folder, f"{title}\nTime,Accel\n0,0\n5,30\n"), ["a"], ["m/s²"])
+
+
+def test_a_quantity_in_a_title_is_not_the_columns_unit(folder):
+    found = sheet(folder, "Half sine of 30 g in 11 ms\nTime,Accel\n0,0\n5,30\n")
+    assert samples_in_time(found, ["a"], ["m/s²"])[1][1, 0] == 30
+    assert "'Time' has no unit, so it is read in s" in found.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("headings", "expected"),
+    [
+        ("y,z", [1, 2]),
+        ("1:3:acceleration,1:2:acceleration", [2, 1]),
+        ("1:3 (g),1:2 (g)", [2 * G, G]),
+        ("table 1:3,table 1:2", [2, 1]),
+        ("1:2,other", [1, 2]),
+    ],
+)
+def test_columns_go_to_the_inputs_that_they_name(folder, headings, expected):
+    values = samples_in_time(sheet(folder, f"t,{headings}\n0,1,2\n5,1,2\n"), SHAKERS, ["m/s²"] * 2)[1]
+    assert values[0] == pytest.approx(expected)
+
+
+def test_a_named_column_in_the_place_of_another_input_is_refused(folder):
+    with pytest.raises(InputError, match="stands in the place of the input 1:2:acceleration"):
+        samples_in_time(sheet(folder, "t,1:3,other\n0,1,2\n5,1,2\n"), SHAKERS)
+
+
+def test_one_named_column_that_drives_all_inputs_gets_a_warning(folder):
+    with pytest.warns(ModelWarning, match="drives all inputs, not only 1:3:acceleration"):
+        samples_in_time(sheet(folder, "t,1:3\n0,1\n5,1\n"), SHAKERS)
+
+
+@pytest.mark.parametrize("first", ["Abort high (g^2/Hz)", "Alarm- (g^2/Hz)", "Tolerance (g^2/Hz)", "Drive (N^2/Hz)"])
+def test_a_controllers_other_columns_are_passed_over(folder, first):
+    found = sheet(folder, f"Hz,{first},Reference (g^2/Hz)\n20,4,1\n80,4,1\n")
+    assert spectra_by_frequency(found, ["a"], ["m/s²"])[1].ravel() == pytest.approx([G**2] * 2)
+    assert f"'{first}' is not used" in found.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell"),
+    [
+        ("zeta", "0.005"),
+        ('"damping\n(%)"', "0.5"),
+        ("damping_pct", "0.5"),
+        ("Dämpfung in Prozent", "0.5"),
+        ("Verlustfaktor", "0.01"),
+        ("loss factor (%)", "1"),
+        ("loss factor (%)", "1%"),
+        ("log decrement", 2 * np.pi * 0.005 / np.sqrt(1 - 0.005**2)),
+    ],
+)
+def test_damping_is_read_as_its_heading_says(folder, heading, cell):
+    ratios = ratios_by_frequency(sheet(folder, f"Hz,{heading}\n10,{cell}\n90,{cell}\n"))[1]
+    assert ratios == pytest.approx([0.005] * 2, rel=1e-12)
+
+
+def test_ratios_beyond_critical_damping_are_refused(folder):
+    with pytest.raises(InputError, match=r"u\.csv: the column 'damping' reaches a ratio of 3"):
+        ratios_by_frequency(sheet(folder, "Hz,damping\n10,2\n90,3\n"))
