@@ -194,5 +194,6 @@ class AdaptiveReduction:
     def _warn_if_cut(self, asked: Band) -> None:
         if self._monitor.promised_band[0] > asked[0]:
             is_integro = self._space.system.is_integro and self._expansion.at_dc is None
-            cause = "an integro-DAE has no matrix at" if is_integro else "the model has a pole at or near"
-            warn(f"{cause} 0 Hz, so the tolerance holds from {hertz_text(self._monitor.band[0])}")
+            rounding = "the model has a pole at or near 0 Hz, or a response that vanishes there"
+            cause = "an integro-DAE has no matrix at 0 Hz" if is_integro else rounding
+            warn(f"{cause}, so the tolerance holds from {hertz_text(self._monitor.band[0])}")
