@@ -10,7 +10,7 @@ import numpy as np
 from parkrylov.analysis.nonlinear.time_form import time_form
 from parkrylov.analysis.stability import is_stable, warn_if_unstable
 from parkrylov.analysis.stepping import STAGE_TIMES, DenseStepper, DistributedStepper, Stepper
-from parkrylov.analysis.waveforms import Signal, departures, derivative, sampled
+from parkrylov.analysis.waveforms import Signal, departures, derivative, sampled, warn_if_out_of_step
 from parkrylov.errors import InputError, SolverError, warn
 from parkrylov.interface.models import ReducedModel, System, unwrap_model
 from parkrylov.parallel.collectives import on_root, tell
@@ -92,6 +92,8 @@ def simulate(
         require_polynomial(fixed, "simulating a full model", remedy)
         derivatives = form.derivatives if form else ()
         signal = _signal(inner, departures(transient) if transient else u, weights, is_smooth=bool(derivatives))
+        if isinstance(u, tuple):
+            warn_if_out_of_step(u[0], u[1], duration)
         stepper = _stepper(
             fixed, initial_state, weights if is_impulse else np.zeros_like(weights), stack, options_prefix
         )

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from parkrylov.errors import InputError
+from parkrylov.errors import InputError, warn
 from parkrylov.systems.description import Transient, Waveform
 
 Signal = Callable[[np.ndarray], np.ndarray]
 
 _NEIGHBOURS, _STEPS_IN_A_PERIOD = 6, 50
+_MOST_IDLE = 0.9  # of a run, before its first sample
 
 
 def values_at(waveform: Waveform, t: np.ndarray) -> np.ndarray:
@@ -59,12 +60,21 @@ def sampled(times: Any, samples: Any, *, is_smooth: bool = False) -> Signal:
     return lambda t: np.column_stack([np.interp(t, times, column) for column in samples.reshape(len(times), -1).T])
 
 
+def warn_if_out_of_step(times: Any, samples: Any, duration: float) -> None:
+    """A run starts at 0, but a recording may start before its trigger, or long after its clock."""
+    times = np.asarray(times)
+    remedy = "shift the times, as the command's --from-first-sample does"
+    if times[0] < 0 and np.any(np.asarray(samples)[: np.searchsorted(times, 0) + (0 not in times)]):
+        warn(f"the run starts at 0 s, so the samples from {times[0]:g} s until then are not used; {remedy}")
+    elif times[0] > _MOST_IDLE * duration:
+        warn(f"the run starts at 0 s, so nearly all of it passes before the first sample at {times[0]:g} s; {remedy}")
+
+
 def derivative(signal: Signal, t: np.ndarray, order: int, band: tuple[float, float] | None) -> np.ndarray:
     """At evenly spaced times from 0, by differences that never look outside them."""
     step = min(t[1] / _NEIGHBOURS, 1 / (_STEPS_IN_A_PERIOD * band[1]) if band else np.inf)
-    offsets = np.clip(-(_NEIGHBOURS // 2), -t / step, (t[-1] - t) / step - _NEIGHBOURS)[:, None] + np.arange(
-        _NEIGHBOURS + 1
-    )
+    first = np.clip(-(_NEIGHBOURS // 2), -t / step, (t[-1] - t) / step - _NEIGHBOURS)
+    offsets = first[:, None] + np.arange(_NEIGHBOURS + 1)
     moments = offsets[:, None, :] ** np.arange(_NEIGHBOURS + 1)[:, None]
     weights = math.factorial(order) * np.linalg.inv(moments)[:, :, order] / step**order
     values = signal((t[:, None] + step * offsets).ravel()).reshape(*offsets.shape, -1)

@@ -23,7 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--basis", type=Path, required=True, metavar="FILE", help="from reduce --save-basis")
     add = parser.add_mutually_exclusive_group(required=True).add_argument
     add("--frequency", type=values.frequency, metavar="HZ", help="gives a column for each input")
-    add("--time", type=values.duration, metavar="TIME", help="one of the times in --state")
+    add("--time", type=values.instant, metavar="TIME", help="one of the times in --state")
     parser.add_argument(
         "--state", type=Path, metavar="FILE", help="the .npz or .mat that simulate wrote for this model"
     )
@@ -80,7 +80,7 @@ def _state_at(arguments: Namespace, job: "Job") -> Any:
     )
     times = times.ravel()
     nearest = abs(times - arguments.time).argmin()
-    if len(states) != len(times) or abs(times[nearest] - arguments.time) > 1e-6 * times[-1]:
+    if len(states) != len(times) or abs(times[nearest] - arguments.time) > 1e-6 * (times[-1] - times[0]):
         raise InputError(
             f"{arguments.state}: it has no state at {arguments.time:g} s; the nearest time is {times[nearest]:.9g} s"
         )

@@ -5,6 +5,7 @@ parkrylov simulate grid.sp -o waveforms.csv
 """
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +32,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="columns of time, and of one signal or one for each input",
     )
     add = parser.add_argument
+    add("--from-first-sample", action="store_true", help="start at the time of the first sample, and not at 0")
     add("--amplitudes", type=values.numbers, metavar="A1,A2,...", help="one for each input; all 1 by default")
     add(
         "--duration",
@@ -62,6 +64,8 @@ def run(arguments: Namespace, job: "Job") -> None:
 
     if not (arguments.out or arguments.plot):
         raise InputError("name an output with -o, or a picture with --plot")
+    if arguments.from_first_sample and not arguments.samples:
+        raise InputError("--from-first-sample needs --samples")
     job.will_write(arguments.out, tables.SUFFIXES)
     model = job.fixed(job.whole_model())
     response = _response(arguments, job, model)
@@ -81,6 +85,7 @@ def _response(arguments: Namespace, job: "Job", model: Any) -> Any:
     from parkrylov.systems.dense import DenseModel
 
     signal, duration, state = arguments.signal, arguments.duration, job.vectors(arguments.initial_state)
+    start = 0.0
 
     def sine(t: np.ndarray) -> np.ndarray:
         return np.sin(2 * np.pi * arguments.sine * t)
@@ -89,13 +94,22 @@ def _response(arguments: Namespace, job: "Job", model: Any) -> Any:
         signal = sine
     elif arguments.samples:
         units = model.description.input_units
-        signal = job.sheet(arguments.samples, lambda sheet: samples_in_time(sheet, model.input_names, units))
-        duration = duration or signal[0][-1]
+        times, samples = job.sheet(arguments.samples, lambda sheet: samples_in_time(sheet, model.input_names, units))
+        start = times[0] if arguments.from_first_sample else 0.0
+        signal, duration = (times - start, samples), duration or times[-1] - start
+        if duration <= 0:
+            raise InputError(
+                f"{arguments.samples}: no sample lies after the start; see --from-first-sample and --duration"
+            )
+        if duration > times[-1] - start and samples[-1].any():
+            job.console.summary(f"note: the last sample, which is not zero, holds from {times[-1]:g} s on")
     if signal is None and not (model.description.transient or state) and getattr(model, "initial_state", None) is None:
         raise InputError("nothing would move; give --step, --impulse, --sine or --samples")
     options = {name: getattr(arguments, name) for name in ("points", "amplitudes", "tol")} | {"duration": duration}
     if not isinstance(model, DenseModel):
-        return simulate(wrap(model), signal, initial_state=state, **options)
-    if state:
+        response = simulate(wrap(model), signal, initial_state=state, **options)
+    elif state:
         raise InputError("a reduced model starts from the state that was given to reduce --initial-state")
-    return on_root(job.comm, lambda: simulate(wrap(model), signal, **options))
+    else:
+        response = on_root(job.comm, lambda: simulate(wrap(model), signal, **options))
+    return replace(response, t=start + response.t)

@@ -51,6 +51,11 @@ def duration(text: str) -> float:
     return _scaled(digits, _SECONDS[unit])
 
 
+def instant(text: str) -> float:
+    """A time, which may lie before a recording's trigger."""
+    return -duration(text[1:]) if text.startswith("-") else duration(text)
+
+
 def wall_time(text: str) -> float:
     """Seconds, a number with s, m, h or d, or [DAYS-]HH:MM:SS."""
     if match := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text):

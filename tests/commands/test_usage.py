@@ -68,6 +68,12 @@ def test_poles_simulate_and_field():
     assert distance(y, np.loadtxt("full.csv", delimiter=",", skiprows=1)[:, 1:]) < 1e-6
     run("field rom.npz --basis W.npy --state reduced.npz --time 4 -o x.npy", ranks=3)
     assert (full.B.T @ np.load("x.npy"))[:, 0] == pytest.approx(y[4])
+    Path("early.csv").write_text("time (s),force\n-4,0\n6,1\n")
+    run("simulate rom.npz --samples early.csv --from-first-sample --points 11 -o early.npz")
+    assert np.load("early.npz")["t"] == pytest.approx(np.arange(-4, 7))
+    assert distance(np.load("early.npz")["y"], y) < 1e-12
+    run("field rom.npz --basis W.npy --state early.npz --time=-1 -o x.npy")
+    assert (full.B.T @ np.load("x.npy"))[:, 0] == pytest.approx(y[3])
 
 
 def test_convert_and_info():

@@ -5,7 +5,7 @@ import pytest
 from dense import COMM, Dense, chain, distance, whole
 
 import parkrylov
-from parkrylov import InputError
+from parkrylov import InputError, ModelWarning
 
 ONES, EYE, FIRST = np.ones(3), np.eye(3), np.eye(3)[:1]
 # The first unknown obeys the equation that is named, and the other two are others' business.
@@ -105,3 +105,12 @@ def test_the_field_at_a_frequency_comes_back_from_a_saved_basis(folder):
     parkrylov.save(parkrylov.reduce(full.system(), shifts=0.1, size=model.size), folder / "other.npz", comm=COMM)
     with pytest.raises(InputError, match="basis of another"):
         parkrylov.load(folder / "other.npz", basis=folder / "basis.npy")
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [([-1, -0.5, 1], "samples from -1 s until then"), ([100, 100.5, 101], "first sample at 100 s")],
+)
+def test_samples_that_are_out_of_step_with_the_run_get_a_warning(times, message):
+    with parkrylov.higher_order([2 * EYE, EYE], B=ONES) as system, pytest.warns(ModelWarning, match=message):
+        parkrylov.simulate(system, (times, [0, 1, 0]), duration=times[-1], points=5, tol=0.1)
