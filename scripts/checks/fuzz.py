@@ -193,6 +193,7 @@ PARSERS = {
             b"t,a ((m/s^2) rms)\n0,1\n1,2\n",
             b"t,u\n0,1\n1e-3,2.5\n",
             b"0;1;2\n1;3;4\n",
+            b'Unit: g\n"Time\n(ms)","in1\n<g>",Abort\nms,g,g\nclock,table,\n0,1,2\n1,2,3\n',
             b"sep=;\nShaker\nt;F;\nms;N;\n0;1,5;a\n1;2,5;\n",
         ],
     ),
