@@ -14,6 +14,7 @@ KINDS = (1, 2, 3, 4, 5, "direct", "product", "inverse")
 
 def once(action):
     """Do something to files on rank 0, and let the others wait for it."""
+    COMM.Barrier()  # Another rank may still be reading what the action replaces.
     return COMM.bcast(action() if COMM.rank == 0 else None)
 
 
