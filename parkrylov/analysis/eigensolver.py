@@ -92,8 +92,10 @@ def _invariant_subspace(operator: _Inverted, wanted: int, prefix: str) -> np.nda
         if not vectors:
             raise SolverError("SLEPc found no pole; try another --near, or a larger -eps_ncv or -eps_max_it")
         return np.column_stack([shell.unpack(vector) for vector in vectors])
-    except PETSc.Error as error:
-        raise SolverError(f"SLEPc failed: {petsc_message(error)}") from None
+    except (PETSc.Error, SystemError) as error:
+        # slepc4py 3.26 gives PETSc's error only as the cause of a SystemError.
+        cause = error.__cause__ if isinstance(error.__cause__, PETSc.Error) else error
+        raise SolverError(f"SLEPc failed: {petsc_message(cause)}") from None
     finally:
         for held in (*vectors, solver, matrix):
             held.destroy()

@@ -10,6 +10,7 @@ from dense import Dense, chain, once
 import parkrylov
 from parkrylov.analysis.stability import unstable_poles
 from parkrylov.interface.models import wrap
+from parkrylov.parallel.runtime import PETSc
 from parkrylov.systems.dense import DenseModel
 
 
@@ -205,3 +206,14 @@ def test_unknowns_with_a_row_of_their_own_are_left_out(stiffness, columns_too):
 def test_a_model_of_modes_keeps_them():
     found = parkrylov.poles(parkrylov.second_order(K=np.diag([1.0, 4, 9]), M=np.eye(3)))
     np.testing.assert_allclose(found.s.imag, [1, 2, 3])
+
+
+def test_an_error_inside_slepc_is_a_solver_error():
+    """Only that makes the search try another shift."""
+    options = PETSc.Options("misled_")
+    options["eps_type"] = "lanczos"
+    try:
+        with chain().system() as system, pytest.raises(parkrylov.SolverError, match=r"SLEPc failed: .*lanczos"):
+            parkrylov.poles(system, count=2, options_prefix="misled_")
+    finally:
+        del options["eps_type"]
