@@ -114,7 +114,7 @@ def plot(results: dict[str, Any]) -> None:
         panel.bar_label(
             panel.barh(list(routes), [found["seconds"] for found in routes.values()], color=colors), fmt=" %.0f"
         )
-        panel.set(xscale="log", title=f"{name}, {result['unknowns']:,} unknowns")
+        panel.set(xscale="log", xmargin=0.1, title=f"{name}, {result['unknowns']:,} unknowns")
     panel.set_xlabel("seconds on 2 cores (light: extrapolated, or stopped)")
     figure.savefig(RESULTS / "compare.png", dpi=100)
 
