@@ -96,7 +96,8 @@ def terminated(model: DenseModel) -> DenseModel:
 def dissipates(model: DenseModel, *, strictly: bool = False) -> bool:
     """Whether the matrices are those of stores of energy and of losses, which puts no pole on the right.
 
-    `strictly`, rounding must be small against each state's own energy, and not only against the largest.
+    `strictly`, rounding must be small against each state's own energy, and not only against the largest. A state
+    whose energy is all rounding has poles that may lie anywhere.
     """
     powers, rate = sorted(model.P.by_power()), model.typical_rate()
     if len(powers) > 3:
@@ -106,7 +107,11 @@ def dissipates(model: DenseModel, *, strictly: bool = False) -> bool:
     if not all(is_semidefinite(A) and (k == losses or are_equal(A, A.conj().T)) for k, A in scaled.items()):
         return False
     slack = _ROUNDING * sum(scaled.values())
-    return not strictly or all(is_semidefinite(A + slack, _ROUNDING_MARGIN * EPSILON) for A in scaled.values())
+    return not strictly or all(_is_clearly_definite(A + slack) for A in scaled.values())
+
+
+def _is_clearly_definite(A: np.ndarray) -> bool:
+    return bool(np.linalg.eigvalsh(A + A.conj().T)[0] > EPSILON * np.abs(A).max())
 
 
 def are_equal(left: np.ndarray, right: np.ndarray) -> bool:

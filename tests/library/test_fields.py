@@ -12,10 +12,12 @@ from scipy.special import gammainc
 
 import parkrylov
 from parkrylov import InputError, Interrupted
+from parkrylov.analysis.stability import is_stable
 from parkrylov.interface.models import unwrap
 from parkrylov.krylov.fields import find_fields
 from parkrylov.krylov.tall import TallBasis
 from parkrylov.parallel.layout import Layout
+from parkrylov.systems.dense import DenseModel
 
 SOLID, FLUID = 60, 40
 IS_FLUID = np.arange(SOLID + FLUID) >= SOLID
@@ -173,6 +175,22 @@ def test_a_reaction_holds_from_zero_in_a_stable_model(size, load, top):
     assert promised_error(full.response(grid), model.sweep(grid)) < 1e-6
     assert model.size < 30
     assert growth(model) < 1e-9
+
+
+def test_a_load_on_a_support_leaves_no_state_without_an_equation():
+    model = parkrylov.reduce(held_chain(100, [0, 30]).system(), band=(0, 0.03))
+    energies = np.linalg.eigvalsh(model.P[0] + 0.1**2 * model.P[2])
+    assert energies[0] > 1e-3 * energies[-1]
+
+
+def test_a_state_that_is_all_rounding_does_not_prove_a_model_stable():
+    turn = la.hadamard(4) / 2
+    # These sums are exact. The last state has a stiffness of 2^-50 and a mass of -2^-48, so a pole at 0.5.
+    K, M = (turn @ np.diag(diagonal) @ turn for diagonal in ([1, 0.5, 0.25, 2.0**-50], [1, 1, 1, -(2.0**-48)]))
+    model = DenseModel.polynomial(
+        {0: K, 1: K / 64, 2: M}, turn[:, :1], {0: turn[:1]}, np.zeros((1, 1)), band=(0.01, 0.05)
+    )
+    assert not is_stable(model)
 
 
 def test_a_potential_without_mass_needs_no_states():

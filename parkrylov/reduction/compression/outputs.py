@@ -13,9 +13,24 @@ from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.response import DenseSolver
 from parkrylov.systems.terms import Power, Terms
 
+# Below this share of the largest energy, rounding is over 1e-9 of a state's own, and may make its poles grow.
+_LEAST_ENERGY = 1e-7
+
 
 def can_correct_outputs(model: DenseModel) -> bool:
     return model.is_real and not model.factors and not model.is_integro and model.initial_state is None
+
+
+def without_idle_multipliers(model: DenseModel, V: np.ndarray) -> np.ndarray:
+    """Return the part of a basis, orthonormal in energy, on which the projected matrices act.
+
+    A load on a support moves nothing, so its state is a multiplier alone. Among states that keep the constraints that
+    has no equation, and the corrected outputs do not need it.
+    """
+    assert model.band is not None
+    _, energies, directions = np.linalg.svd(V.T @ model.P.at(np.pi * model.band[1]) @ V)
+    has_equation = energies >= _LEAST_ENERGY * energies[0]
+    return V if has_equation.all() else V @ directions[has_equation].T
 
 
 def with_corrected_outputs(model: DenseModel, V: np.ndarray) -> DenseModel:

@@ -14,7 +14,11 @@ from parkrylov.parallel.ledger import count, phase
 from parkrylov.reduction.circuits.grading import Grading
 from parkrylov.reduction.compression.condensation import Condensation
 from parkrylov.reduction.compression.examination import Compression, Examiner
-from parkrylov.reduction.compression.outputs import can_correct_outputs, with_corrected_outputs
+from parkrylov.reduction.compression.outputs import (
+    can_correct_outputs,
+    with_corrected_outputs,
+    without_idle_multipliers,
+)
 from parkrylov.reduction.compression.reference import Reference
 from parkrylov.reduction.compression.snapshots import Choice, Snapshots
 from parkrylov.reduction.estimate import ErrorEstimate
@@ -155,6 +159,7 @@ class Compressor:
         if self._grading:
             return self._grading.graded(self._model, basis, self._model.projected)
         if trial.choice.corrected:
+            basis = without_idle_multipliers(self._model, basis)
             return Reduction(with_corrected_outputs(self._model, basis), basis)
         if not trial.choice.bilinear:
             return Reduction(self._model.projected(basis), basis)
