@@ -132,4 +132,5 @@ def test_a_shaken_model_as_a_state_space_system(folder):
     exported = once(lambda: parkrylov.to_scipy(model))
     unit = np.eye(len(exported.A))
     H = [exported.C @ np.linalg.solve(2j * np.pi * f * unit - exported.A, exported.B) + exported.D for f in FREQUENCIES]
-    assert entry_error(BEAM.response(FREQUENCIES, rayleigh=RAYLEIGH, **CASES["shaken"]), np.array(H)) < 3e-6
+    assert entry_error(BEAM.response(FREQUENCIES, rayleigh=RAYLEIGH, **CASES["shaken"]), np.array(H)) < 1e-6
+    assert entry_error(model.sweep(FREQUENCIES), np.array(H)) < 1e-8

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
+from mpi4py import MPI
 
 from parkrylov.analysis.accuracy import PolesAndZeros, promised_norm
 from parkrylov.errors import InputError
@@ -35,7 +36,8 @@ def proper_form(model: DenseModel, allowed: float) -> ProperForm:
     """P must be a polynomial. Of the forms within the `allowed` error, one with the fewest derivatives."""
     if model.band is None:
         raise InputError("the factors of inputs and outputs are realised in a model's band, and this one has none")
-    grid = PolesAndZeros.of(model.without_ports, model.band, zeros=False).critical_grid()
+    spectrum = PolesAndZeros.of(model.without_ports, model.band, zeros=False)
+    grid = spectrum.with_zeros_of_entries(model, MPI.COMM_SELF).critical_grid()
     grid, outputs = grid[grid > 0], len(model.D)
     L = {k: np.pad(matrix, ((0, model.size), (0, 0))) for k, matrix in by_exponent(model.L).items()}
     L[0] = L.get(0, 0) + np.eye(outputs + model.size, model.size, -outputs)
@@ -43,8 +45,10 @@ def proper_form(model: DenseModel, allowed: float) -> ProperForm:
     H = both.response(grid)
     scales = np.concatenate([_scales(model, grid, H[:, :outputs]), _state_scales(H[:, outputs:])], axis=1)
     forms = []
-    for reach in _REACHES:
-        modes = _modal_part(model, L, reach)
+    # Powers of the fast poles magnify rounding, which is least at the band's top. Slow poles may need a lower rate.
+    rates = 2 * np.pi * model.band[1], model.typical_rate()
+    for reach, rate in itertools.product(_REACHES, rates):
+        modes = _modal_part(model, L, reach, rate)
         forms.append(_completed(modes, grid, H - modes.response(grid), scales, outputs, allowed))
         if forms[-1].error <= allowed and not forms[-1].derivatives:
             break
@@ -67,10 +71,10 @@ def _state_scales(states: np.ndarray) -> np.ndarray:
     return np.broadcast_to(np.maximum(np.linalg.norm(states, axis=1, keepdims=True), 1e-300), states.shape)
 
 
-def _modal_part(model: DenseModel, L: dict[int, np.ndarray], reach: float) -> DenseModel:
-    """The poles within reach, with their residues in these outputs."""
+def _modal_part(model: DenseModel, L: dict[int, np.ndarray], reach: float, rate: float) -> DenseModel:
+    """The poles within reach, with their residues in these outputs, from the pencil that is balanced at `rate`."""
     assert model.band is not None
-    pencil, B = model.without_ports.pencil(), by_exponent(model.B)
+    pencil, B = model.without_ports.pencil(rate), by_exponent(model.B)
     low, high = 2 * np.pi * np.array(model.band) / pencil.rate * (_RIGID * (min(B) < 0), reach)
     t0, factors = pencil.inverted()
 
