@@ -11,6 +11,7 @@ solve costs little more than a narrow one. The factor only preconditions, so it 
 real, indefinite part of P at a frequency inside the band.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,12 +24,14 @@ from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.expansion.base import FIRST_STEPS, Expansion, Failing
 from parkrylov.reduction.projection import Projection, Reduction
+from parkrylov.reduction.residuals.correction import Corrector
 from parkrylov.reduction.residuals.selection import Candidates, leading_mixes, weighted
 from parkrylov.reduction.residuals.sketch import Sketch
 from parkrylov.reduction.residuals.states import States, most_directions
 from parkrylov.reduction.resonances import count_resonances
 from parkrylov.reduction.shifts import carries_waves, first_shift, wave_shift
 from parkrylov.systems.dense import DenseModel
+from parkrylov.systems.factors.folding import bound
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.frequencies import Band
 
@@ -60,6 +63,8 @@ class ResidualExpansion(Expansion):
     solves_roughly = True
     _run: ResidualRun
     _has_grown = True
+    # The sizes of W before the steps that are no evidence yet, each with the new directions that have come since.
+    _gains: Sequence[tuple[int, int]] = ()
 
     @property
     def steps(self) -> int:
@@ -74,6 +79,16 @@ class ResidualExpansion(Expansion):
         least = _NARROWEST if self.space.solver.factors else _NARROWEST_WITHOUT_A_FACTOR
         narrowest = np.clip(self.strategy.width, least, _WIDEST_FOR_PORTS)
         return int(np.clip(self._thrift.share_of_the_basis * self.space.W.size, narrowest, _WIDEST))
+
+    @property
+    def _is_real(self) -> bool:
+        """Whether the residuals are combined into real columns."""
+        return self.space.W.is_real and (self._run.real_part or not self._run.shift.imag)
+
+    @property
+    def _block_width(self) -> int:
+        """The most columns that a step solves. A complex one's real and imaginary parts both join a real W."""
+        return self.step_width // 2 if self.space.W.is_real and not self._is_real else self.step_width
 
     @property
     def is_complete(self) -> bool:
@@ -99,9 +114,13 @@ class ResidualExpansion(Expansion):
         self._run = self.space.open_run(shift, setting, real_part=real_part, real_basis=self.strategy.is_real)
         self._has_grown = True
 
-    def _factor(self) -> None:
+    def factor(self) -> None:
         self.space.solver.use(self._run.setting)
         self.space.solver.move_to(self._run.shift, real_part=self._run.real_part)
+
+    def take_in(self, states: np.ndarray) -> None:
+        super().take_in(states)
+        self._has_grown = True
 
     def _new_projection(self, *, precise: bool) -> Projection:
         system, W = self.space.system, self.space.W
@@ -114,21 +133,34 @@ class ResidualExpansion(Expansion):
                 break
             size = space.W.size
             primal, dual = self._residuals(failing) if any(run.steps for run in space.runs) else self._sources()
-            self._absorb(primal, dual)
+            self._note_evidence(size, self._absorb(primal, dual))
             self._has_grown = space.W.size > size or not self._run.steps
-            self._run.steps, self._run.size_before = self._run.steps + 1, size
+            self._run.steps += 1
             space.end_step()
         return self._run.size_before
 
-    def _absorb(self, primal: np.ndarray, dual: np.ndarray) -> None:
-        self._factor()
-        solver = self.space.solver
-        if "both" in self.strategy.sides:
-            # A symmetric system's duals are the conjugates of primal states.
-            block = solver.solve(np.hstack([primal, dual.conj()]), rough=True)
-        else:
-            block = np.hstack([solver.solve(primal, rough=True), solver.solve(dual, adjoint=True, rough=True)])
-        self.space.W.absorb(block)
+    def _note_evidence(self, size: int, new_directions: int) -> None:
+        """Let the estimate compare with the latest basis that has since gained a new direction for each port.
+
+        Two models also agree if what lies between them is too little to matter.
+        """
+        self._gains = [(before, gained + new_directions) for before, gained in (*self._gains, (size, 0))]
+        enough = min(self.strategy.width, self._block_width)
+        self._run.size_before = max(
+            [self._run.size_before, *(before for before, gained in self._gains if gained >= enough)]
+        )
+        self._gains = [(before, gained) for before, gained in self._gains if gained < enough]
+
+    def _absorb(self, primal: np.ndarray, dual: np.ndarray) -> int:
+        """Add the solutions to W, and return how many of their directions were clearly new."""
+        self.factor()
+        run = self._run
+        far_end = max(2j * np.pi * np.array(self._band), key=lambda s: abs(s - run.shift))
+        change = {}
+        for f, term in self.space.system.P.items():
+            at_the_end, at_the_shift = bound(f, run.setting)(np.array([far_end, run.shift]))
+            change[f] = at_the_end - (at_the_shift.real if run.real_part and term.is_real else at_the_shift)
+        return Corrector(self.space, change, is_symmetric="both" in self.strategy.sides).add(primal, dual)
 
     def _sources(self) -> tuple[np.ndarray, np.ndarray]:
         """The residuals of a model without states."""
@@ -139,17 +171,16 @@ class ResidualExpansion(Expansion):
 
     def _residuals(self, failing: Failing) -> tuple[np.ndarray, np.ndarray]:
         """The primal and the dual combinations that the basis lacks most."""
-        space, sketch, width = self.space, self.projection.sketch, self.step_width
+        space, sketch, width, is_real = self.space, self.projection.sketch, self._block_width, self._is_real
         assert sketch is not None
-        is_real = space.W.is_real and (self._run.real_part or not self._run.shift.imag)
-        if space.W.is_real and not is_real:
-            width //= 2  # as each solution's real and imaginary parts join W
-        sides = self._candidates(self.projection.model(space.W.size), self._points(width, failing))
+        model = self.projection.model(space.W.size)
+        sides = self._candidates(model, self._points(width, failing))
         if not sides:
             return self._sources()
+        widths = min(self.strategy.width, width), width
         least = self._thrift.least_singular_value
         with phase("sample"):
-            mixes = on_root(space.system.comm, lambda: leading_mixes(sketch, sides, width, least, is_real=is_real))
+            mixes = on_root(space.system.comm, lambda: leading_mixes(sketch, sides, widths, least, is_real=is_real))
         blocks = [np.zeros((space.system.layout.local_size, 0))] * 2
         for k, (parts, own) in enumerate(zip(sides, mixes, strict=True)):
             if own[0].size:

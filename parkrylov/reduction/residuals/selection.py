@@ -13,6 +13,7 @@ from parkrylov.reduction.residuals.states import Side, States
 
 # A residual counts for no more than this times the upper quartile, so that rounding at one point cannot fill a block.
 _LARGEST_RESIDUAL = 30
+_NO_DIRECTION = 1e-7  # a singular value below this share of the largest is lost in the rounding of its square
 
 
 class Candidates(NamedTuple):
@@ -53,15 +54,18 @@ def weighted(states: States, quantity: Quantity, *, holds_duals: bool) -> tuple[
 
 
 def leading_mixes(
-    sketch: Sketch, sides: list[list[Candidates]], width: int, least_share: float, *, is_real: bool
+    sketch: Sketch, sides: list[list[Candidates]], widths: tuple[int, int], least_share: float, *, is_real: bool
 ) -> list[list[np.ndarray]]:
-    """A mix for each of the candidates, as `Side.residuals` takes it. The sides have `width` columns between them.
+    """Return a mix for each of the candidates, as `Side.residuals` takes it.
 
-    Singular values below the `least_share` of the largest are left out.
+    The columns of all sides number between the two `widths`. Beyond the first, singular values below the `least_share`
+    of the largest are left out.
     """
+    narrowest, widest = widths
     decompositions = [_decomposed(sketch, parts, is_real) for parts in sides]
-    leading = np.sort(np.concatenate([squares for squares, _ in decompositions]))[::-1][:width]
-    least = max(leading[-1], least_share**2 * leading[0], np.finfo(float).tiny)
+    leading = np.sort(np.concatenate([squares for squares, _ in decompositions]))[::-1][:widest]
+    wanted = min(least_share**2 * leading[0], leading[:narrowest][-1])
+    least = max(leading[-1], wanted, _NO_DIRECTION**2 * leading[0], np.finfo(float).tiny)
     mixes = []
     for parts, (squares, vectors) in zip(sides, decompositions, strict=True):
         chosen = vectors[:, squares >= least]

@@ -1,0 +1,69 @@
+"""Adding the solutions of residuals to the basis, in a way that cannot stall.
+
+Let A be the factored matrix and r a residual. The solution u = A^-1 r changes the model by about r^T A^-1 r. If A is
+indefinite, that can vanish while r is large, and blocks of residuals drift towards just such an r. Then W holds u
+already, and W^T A u = 0: the model has a false pole on the shift, and every further step finds u again.
+
+So a solution that is hardly new is followed by a step of the paper's sequence, A^-1 (P(s) - A) u. For waves that is
+A^-1 M u, which changes the model by u^T M u, and that is positive.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from parkrylov.krylov.space import KrylovSpace
+from parkrylov.parallel.collectives import on_root
+from parkrylov.parallel.ledger import count
+from parkrylov.systems.terms import Coefficient
+
+# A direction is hardly new if less than this share of its length lies outside W. In a stall it has a thousandth.
+_HARDLY_NEW = 0.05
+_DEPENDENT = 1e-6  # a combination of unit columns that is shorter than this has no direction of its own
+
+
+class Corrector(NamedTuple):
+    """The solver must hold A. Every method is collective."""
+
+    space: KrylovSpace
+    change: dict[Coefficient, complex]  # the weight of each term in P(s) - A, for one s
+    is_symmetric: bool
+
+    def add(self, primal: np.ndarray, dual: np.ndarray) -> int:
+        """Extend W by the solutions of these residuals, and return how many directions were clearly new."""
+        if self.is_symmetric:
+            # A symmetric system's duals are the conjugates of primal states.
+            return self._add(np.hstack([primal, dual.conj()]), adjoint=False)
+        return self._add(primal, adjoint=False) + self._add(dual, adjoint=True)
+
+    def _add(self, residuals: np.ndarray, *, adjoint: bool) -> int:
+        if not residuals.shape[1]:
+            return 0
+        new_directions, stalled = self._absorb_solutions(residuals, adjoint)
+        if stalled.shape[1]:
+            count("stalled directions", stalled.shape[1])
+            states = self.space.W @ stalled
+            weights = {f: np.conj(weight) if adjoint else weight for f, weight in self.change.items()}
+            forces = self.space.system.combine({f: weight * states for f, weight in weights.items()}, adjoint=adjoint)
+            forces = forces if np.iscomplexobj(residuals) else forces.real
+            new_directions += self._absorb_solutions(forces, adjoint)[0]
+        return new_directions
+
+    def _absorb_solutions(self, forces: np.ndarray, adjoint: bool) -> tuple[int, np.ndarray]:
+        W = self.space.W
+        size = W.size
+        coefficients = W.absorb(self.space.solver.solve(forces, adjoint=adjoint, rough=True)).coefficients
+        return on_root(self.space.system.comm, lambda: _by_novelty(coefficients, size))
+
+
+def _by_novelty(coefficients: np.ndarray, size: int) -> tuple[int, np.ndarray]:
+    """Return the number of directions of a block that lie clearly beyond the leading columns, and all the others."""
+    lengths = np.linalg.norm(coefficients, axis=0)
+    if not lengths.any():
+        return 0, coefficients[:, :0]
+    directions = la.orth(coefficients[:, lengths > 0] / lengths[lengths > 0], _DEPENDENT)
+    new_parts = directions[size:]
+    squares, mixes = la.eigh(new_parts.conj().T @ new_parts)
+    is_stalled = squares < _HARDLY_NEW**2
+    return int((~is_stalled).sum()), directions @ mixes[:, is_stalled]
