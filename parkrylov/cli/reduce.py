@@ -17,6 +17,7 @@ from parkrylov.cli import values
 from parkrylov.cli.parser import NETLIST_SUFFIXES, add_model, add_output, add_plot, add_setting
 from parkrylov.cli.verify import error_table
 from parkrylov.errors import InputError, SolverError, ToleranceError
+from parkrylov.phrases import counted
 
 if TYPE_CHECKING:
     from parkrylov.cli.job import Job
@@ -195,6 +196,8 @@ def _summary(model: Any, report: dict[str, Any]) -> str:
             f"worst entry: {model.entry_name(worst['output'], worst['input'])} is off by about {worst['error']:.1e} "
             f"of itself at {hertz_text(worst['frequency'])}; --each-entry holds every entry to the tolerance"
         )
+    if model.converged:
+        lines.append(_confirmed(model, report["confirmation"]["points"]))
     if checked := report.get("verification"):
         lines.append(error_table(checked))
         lines += [f"note: {note}"] if (note := what_was_checked(model)) else []
@@ -203,6 +206,19 @@ def _summary(model: Any, report: dict[str, Any]) -> str:
     seconds, gigabytes = report["seconds"]["total"], sum(report["peak_memory_bytes"]) / 1e9
     cost = f"{seconds:.1f} s and {gigabytes:.2f} GB on {report['ranks']} rank(s)"
     return "\n".join([*lines, f"work: {work}, {cost}"])
+
+
+def _confirmed(model: Any, points: list[dict[str, Any]]) -> str:
+    from parkrylov.systems.frequencies import hertz_text
+
+    lowest, highest = (hertz_text(points[place]["frequency"]) for place in (0, -1))
+    largest = max(point["error"] for point in points)
+    line = (
+        f"confirmed: the error is at most {largest:.1e} in {counted(len(points), 'true solve')}, {lowest} to {highest}"
+    )
+    if model.description.modal_damping:
+        return f"{line}, with a lighter Rayleigh damping in place of the modal one"
+    return line
 
 
 def _write_report(path: Path, report: dict[str, Any]) -> None:

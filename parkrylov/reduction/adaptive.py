@@ -5,10 +5,12 @@ Until the basis has converged:
     estimate   compare with the model of a step or two before   monitor.py
     decide     go on, open another shift, or give up            control.py
 
-Then the model is compressed, with the part of the tolerance that the basis has left over.
+Then true solutions must confirm it (confirmation/). If they show a miss, they join the basis and the loop goes on.
+At last the model is compressed, with the part of the tolerance that the basis has left over.
 """
 
 import time
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -24,6 +26,8 @@ from parkrylov.phrases import about
 from parkrylov.reduction.compression.budget import HUGE, BasisErrors
 from parkrylov.reduction.compression.examination import Compression
 from parkrylov.reduction.compression.search import Compressor
+from parkrylov.reduction.confirmation.confirm import Confirmation
+from parkrylov.reduction.confirmation.points import Point, place_text
 from parkrylov.reduction.control import Control, Decision
 from parkrylov.reduction.entries import cause_of_rounding, worst_entry
 from parkrylov.reduction.expansion.base import Failing
@@ -33,10 +37,13 @@ from parkrylov.reduction.parametric.compression import FamilyCompressor
 from parkrylov.reduction.parametric.monitor import BoxMonitor
 from parkrylov.reduction.projection import Reduction
 from parkrylov.systems.dense import DenseModel
-from parkrylov.systems.factors.parameters import Setting, setting_text
+from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.frequencies import Band, hertz_text
 
 DOUBTFUL_FREQUENCIES = 50  # kept with the model, for verification
+# True solutions may show a miss so often. After the first few, a factorisation at the worst one helps too.
+_MOST_MISSES = 8
+_MISSES_WITHOUT_A_NEW_SHIFT = 2
 
 
 class AdaptiveReduction:
@@ -48,7 +55,9 @@ class AdaptiveReduction:
         self._space, self._comm = space, space.system.comm
         self._band, self._tol, self._max_size, self._partition = band, tol, max_size, partition
         self._quantities, self._choice = promised_quantities(space.system.description, partition), expansion
+        self._asked_band = band
         self.history: list[tuple[int, float]] = []  # the basis's size, and its largest estimated error
+        self.confirmation: dict[str, Any] = {}  # as the report has it
         self.shortfall = ""
         self._most_digits_left = 0.0
 
@@ -60,21 +69,60 @@ class AdaptiveReduction:
             tell(self._comm, "rounding errors are too large in this basis, so Krylov sequences make another")
             self._space.start_afresh()
             assessment = self._start("krylov")
-        return self._compress(assessment)
+        return self._finish(assessment)
 
     def _start(self, choice: str) -> Assessment:
         self._expansion = choose_expansion(self._space, choice, self._band, self._quantities)
         monitor = BoxMonitor if self._space.system.description.box.free else ErrorMonitor
         self._monitor = monitor(self._expansion, self._band, self._tol, self._quantities)
+        self._confirmation = Confirmation(self._expansion, self._tol, self._monitor.target, self._asked_band[0])
         self._expansion.start(self._monitor.band)
         return self._converge()
 
     def feed_back(self, frequency: float, setting: Setting) -> Reduction:
         """Go on after a true solve has shown a miss at this point."""
         self._monitor.watch(np.array([frequency]), setting)
+        self._expand_at(frequency, setting)
+        return self._finish(self._converge())
+
+    def _expand_at(self, frequency: float, setting: Setting) -> None:
         self._expansion.open(2j * np.pi * frequency, setting)
         self._expansion.grow(self._expansion.fewest_steps, {setting: np.array([frequency])})
-        return self._compress(self._converge())
+
+    def _finish(self, assessment: Assessment) -> Reduction:
+        """Confirm the basis, compress its model, and measure that too. Go on while a true solve shows a miss."""
+        confirmation = self._confirmation
+        while True:
+            miss = confirmation.check(assessment)
+            may_go_on = not self.shortfall and confirmation.misses < _MOST_MISSES
+            if not (miss and may_go_on):
+                model, to_w = self._compress(assessment)
+                errors = on_root(self._comm, partial(self._true_errors, model))
+                above = [k for k, error in enumerate(errors) if error > self._tol]
+                if not (above and may_go_on and model.converged):
+                    break
+                miss = confirmation.samples[above[0]].point
+            self._mend(miss)
+            assessment = self._converge()
+        self.confirmation = confirmation.report(errors)
+        measured = [row["error"] for row in self.confirmation["points"]]
+        model = replace(model, error_estimate=max([model.error_estimate or 0.0, *measured]))
+        if model.converged and (doubt := confirmation.doubt(errors)):
+            self.shortfall = doubt
+            model = replace(model, converged=False)
+        return Reduction(model, to_w)
+
+    def _mend(self, miss: Point) -> None:
+        tell(self._comm, f"a true solve at {miss.place} does not confirm the basis of {self._space.W.size}; going on")
+        self._confirmation.feed_back()
+        if self._confirmation.misses > _MISSES_WITHOUT_A_NEW_SHIFT and self._space.solver.factors:
+            # Without that factor the run can still go on, and a later round says whether it must give up.
+            with suppress(SolverError):
+                self._expand_at(miss.frequency, miss.quantity.setting)
+
+    def _true_errors(self, model: DenseModel) -> list[float]:
+        """Return the finished model's error at each true solution."""
+        return [sample.error_of(model) for sample in self._confirmation.samples]
 
     def worst_entry(self, model: DenseModel, inputs: int) -> dict[str, Any] | None:
         """That of the last model, unless the tolerance was on each, or there is only one."""
@@ -179,8 +227,7 @@ class AdaptiveReduction:
         ]
 
     def _explain(self, error: float, frequency: float, setting: Setting, *, is_too_large: bool) -> None:
-        place = hertz_text(frequency) + (f" with {setting_text(setting)}" if setting else "")
-        miss = f"the error is {about(error)} at {place}, above {self._tol:g}"
+        miss = f"the error is {about(error)} at {place_text(frequency, setting)}, above {self._tol:g}"
         if error < self._tol:
             self.shortfall = ""
         elif is_too_large:

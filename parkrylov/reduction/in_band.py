@@ -7,13 +7,12 @@ from parkrylov.errors import SolverError, warn
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import tell
 from parkrylov.reduction.adaptive import AdaptiveReduction
+from parkrylov.reduction.confirmation.points import place_text
 from parkrylov.reduction.delivery import deliver
 from parkrylov.reduction.initial_forces import without_initial_forces
 from parkrylov.reduction.projection import Reduction
 from parkrylov.reduction.verify import report_rows, verify_with
 from parkrylov.storage.checkpoint import Checkpoint
-from parkrylov.systems.factors.parameters import setting_text
-from parkrylov.systems.frequencies import hertz_text
 from parkrylov.systems.full import FullSystem
 
 _MOST_FEEDBACK_ROUNDS = 4
@@ -50,8 +49,7 @@ def reduce_in_band(
         model = replace(model, error_estimate=max(true_error, model.error_estimate or 0))
         if true_error <= tol or not model.converged:
             break
-        miss = f"a true solve shows an error of {true_error:.1e} at {hertz_text(frequency)}"
-        miss += f" with {setting_text(setting)}" if setting else ""
+        miss = f"a true solve shows an error of {true_error:.1e} at {place_text(frequency, setting)}"
         model = replace(model, converged=False)
         if not rounds_left:
             adaptive.shortfall = f"{miss}, and more shifts did not remove it"
@@ -64,6 +62,7 @@ def reduce_in_band(
             adaptive.shortfall = f"{miss}, and going on failed: {error}"
             break
     details |= {"convergence": adaptive.history, "shortfall": adaptive.shortfall or None}
+    details["confirmation"] = adaptive.confirmation
     reduced = without_initial_forces(model, full)
     details["exempt_entries"] = reduced.exempt_entries
     details["worst_entry"] = adaptive.worst_entry(model, full.D.shape[1])

@@ -100,7 +100,7 @@ class ErrorMonitor:
     def __init__(self, expansion: Expansion, band: Band, tol: float, quantities: list[Quantity]) -> None:
         self._expansion, self._space, self._system = expansion, expansion.space, expansion.space.system
         self._asked_band, self._tol, self._quantities = band, tol, quantities
-        self._target = _SHARE_OF_THE_BASIS * tol
+        self.target = _SHARE_OF_THE_BASIS * tol
         self._is_circuit = isinstance(self._system, CircuitSystem)
         self.band = (lowest_positive(band), band[1]) if self._system.is_integro or self._is_circuit else band
         self.promised_band = band if self._is_circuit else self.band
@@ -215,7 +215,7 @@ class ErrorMonitor:
         self._rounding = [Rounding(_ROUNDING_MARGIN * own.multiple, _ROUNDING_MARGIN * own.limit) for own in measured]
         matters = estimates[0].frequencies >= (self._asked_band[0] or SHARPEST * self.band[1])
         # A circuit's products are precise as they are.
-        if not (is_precise or self._is_circuit) and (self._worst_noise(estimates)[matters] > self._target).any():
+        if not (is_precise or self._is_circuit) and (self._worst_noise(estimates)[matters] > self.target).any():
             tell(comm, "rounding errors are near the tolerance, so the projection is redone in extended precision")
             self._expansion.project_precisely()
             return self._examine(smaller_size, setting)
@@ -249,7 +249,7 @@ class ErrorMonitor:
                 scale_rate=self.scale_rate,
                 poles=spectra[k].poles if spectra else None,
                 modes=spectra[k].modes if spectra else None,
-                target=self._target if is_final else None,
+                target=self.target if is_final else None,
                 keeps_values=is_final and bool(model.factors) and model.D.size <= model.size,
             )
             for k, quantity in enumerate(self._quantities_at(setting))
@@ -259,7 +259,7 @@ class ErrorMonitor:
     def _above_the_origin(self, estimates: list[ErrorEstimate]) -> list[ErrorEstimate]:
         """In a band from 0 Hz, give up the lowest frequencies if a pole at the origin makes rounding too large."""
         highest, frequencies = SHARPEST * self.band[1], estimates[0].frequencies
-        is_lost = (frequencies < highest) & (self._worst_noise(estimates) > self._target)
+        is_lost = (frequencies < highest) & (self._worst_noise(estimates) > self.target)
         if self._asked_band[0] or not is_lost.any():
             return estimates
         lowest = min(frequencies[np.flatnonzero(is_lost)[-1] + 1], highest)
@@ -286,7 +286,7 @@ class ErrorMonitor:
     ) -> Assessment:
         pairs = list(zip(estimates, self._noises(estimates), strict=True))
         errors = np.max([estimate.errors(noise) for estimate, noise in pairs], axis=0)
-        excess = np.max([self._excess(estimate, noise, self._target / margin) for estimate, noise in pairs], axis=0)
+        excess = np.max([self._excess(estimate, noise, self.target / margin) for estimate, noise in pairs], axis=0)
         return Assessment(reduction, estimates, errors, self._worst_noise(estimates), excess, spectrum)
 
     def _excess(self, estimate: ErrorEstimate, noise: np.ndarray, target: float) -> np.ndarray:

@@ -80,7 +80,8 @@ def test_a_checkpoint_goes_on_as_it_began_on_other_ranks(folder):
     if COMM.rank == 0:
         model = parkrylov.reduce(full.system(comm=MPI.COMM_SELF), **options)
         assert model.report["expansion"] == "residual"
-        assert model.report["counts"]["solved columns"] < model.report["basis_size"]
+        fresh = parkrylov.reduce(full.system(comm=MPI.COMM_SELF), band=BAND, expansion="residual")
+        assert model.report["counts"]["block steps"] < fresh.report["counts"]["block steps"]
         assert promised_error(full.response(GRID), model.sweep(GRID)) < 1e-6
     COMM.Barrier()
 

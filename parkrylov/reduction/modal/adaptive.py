@@ -28,7 +28,7 @@ from parkrylov.reduction.projection import Projection, Reduction
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import Band, hertz_text
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.modal import StandIn, in_modes, with_modal_damping
+from parkrylov.systems.modal import StandIn, in_modes, with_modal_damping, with_stand_in, without_modal_damping
 from parkrylov.systems.terms import Power
 
 _LOWEST = 1e-3  # of the band's top; the modes below the band are damped too
@@ -57,14 +57,21 @@ class ModalReduction(AdaptiveReduction):
     def worst_entry(self, model: DenseModel, inputs: int) -> dict[str, Any] | None:
         return None
 
+    def _true_errors(self, model: DenseModel) -> list[float]:
+        """The true solutions have the stand-in's damping, so the model gets that too."""
+        assert model.band is not None
+        standing = with_stand_in(without_modal_damping(model), StandIn.of(self._bare.modal_damping, model.band[1]))
+        norm = Reference.of(standing, self._partition, self._exempt).norm
+        return [sample.error_of(standing, norm) for sample in self._confirmation.samples]
+
     def _compress(self, assessment: Assessment) -> Reduction:
         ratios, tol = self._bare.modal_damping, self._tol
         band = max(self._asked_band[0], self._monitor.promised_band[0]), self._asked_band[1]
-        exempt = assessment.estimates[0].norm.exempt
+        self._exempt = exempt = assessment.estimates[0].norm.exempt
         modal, modes, reference, tail = self._with_the_tail(band, exempt)
         known = BasisErrors.worst_of([assessment], tol)
-        with_stand_in = np.interp(reference.grid, known.frequencies, known.basis + known.noise)
-        errors = tail + with_stand_in
+        basis_errors = np.interp(reference.grid, known.frequencies, known.basis + known.noise)
+        errors = tail + basis_errors
         allowed = max(_SHARE_OF_COMPRESSION * (tol - errors.max()), min(errors.max(), 1.0) / 10)
         most = (self._max_size or reference.model.size) - (reference.model.size - modal.size)
         task = partial(compress, modal, reference, ratios, StandIn.of(ratios, band[1]), allowed, max(most, 1))
@@ -72,7 +79,7 @@ class ModalReduction(AdaptiveReduction):
             [small] = shared_long_tasks(self._comm, [task])
         total = np.minimum(errors + small.errors, 1e300)
         peaks = local_maxima(total + 1e-300)[:DOUBTFUL_FREQUENCIES]
-        is_unsettled = tail.max() > _SHARE_OF_THE_TAIL * tol and with_stand_in.max() < tol
+        is_unsettled = tail.max() > _SHARE_OF_THE_TAIL * tol and basis_errors.max() < tol
         self._explain_miss(total[peaks[0]], reference.grid[peaks[0]], errors.max(), is_unsettled=is_unsettled)
         self._warn_if_cut(self._asked_band)
         model = replace(

@@ -52,7 +52,7 @@ class BoxMonitor(ErrorMonitor):
     def __init__(self, expansion: Expansion, band: Band, tol: float, quantities: list[Quantity]) -> None:
         super().__init__(expansion, band, tol, quantities)
         self._box, self._comm = self._system.description.box, self._system.comm
-        self._target = _SHARE_OF_THE_BASIS * tol
+        self.target = _SHARE_OF_THE_BASIS * tol
         first = enumerate((*self._box.corners(_WATCHED_CORNERS), self._box.centre))
         self._watched = {setting: _Watch(np.union1d(self._sentinels[k % 2 :: 2], self.band)) for k, setting in first}
         self.searched: list[Assessment] = []
@@ -109,7 +109,7 @@ class BoxMonitor(ErrorMonitor):
     def _strain(self, assessment: Assessment) -> np.ndarray:
         """The errors over what they may be. Unlike the excess, it tells apart those that pass."""
         with np.errstate(invalid="ignore"):
-            strain = np.nan_to_num(assessment.errors / np.maximum(self._target, assessment.noise), nan=np.inf)
+            strain = np.nan_to_num(assessment.errors / np.maximum(self.target, assessment.noise), nan=np.inf)
         return np.where(assessment.excess > 0, 10**assessment.excess, np.minimum(strain, 1))
 
     def _ranked(self, assessments: list[Assessment]) -> list[Assessment]:
