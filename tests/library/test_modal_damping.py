@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from beam import CASES, CLAMPED, Beam, entry_error
-from dense import distance
+from dense import distance, promised_error
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from layouts import write
@@ -70,14 +71,39 @@ def test_a_rigid_body_gets_no_damping_from_the_rounding_of_its_stiffness(folder)
     assert abs(H.imag) < 2e-6
 
 
-def test_a_checkpoint_serves_a_tighter_tolerance_but_no_other_top(folder):
-    options = CASES["shaken"] | {"damping_ratio": 0.02}
-    with BEAM.load(folder, **options) as system:
+def reduce_a_long_chain(folder, ratio, tolerances, **options):
+    """Return the last model's error against the closed form. Most of the chain's modes lie far above the band."""
+    size, place, frequencies = 600, 201, np.linspace(1, 20, 400)
+    angles = np.arange(1, size + 1) * np.pi / (size + 1)
+    rates, s = 2e4 * np.sin(angles / 2), 2j * np.pi * frequencies[:, None]
+    H = (2 / (size + 1) * np.sin(place * angles) ** 2 / (rates**2 + 2 * ratio * rates * s + s**2)).sum(axis=1)
+    K = 1e8 * (2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1))
+    path = write(folder, {"chain/K.mtx": sp.coo_matrix(K), "chain/M.mtx": sp.identity(size)}).parent
+    with parkrylov.load(path, inputs=[place], damping_ratio=ratio) as system:
+        for tol in tolerances:
+            model = parkrylov.reduce(system, band=(1, 20), tol=tol, **options)
+    assert model.report["basis_size"] < size / 4
+    return promised_error(H[:, None, None], model.sweep(frequencies))
+
+
+def test_the_modes_far_above_the_band_count_at_a_tight_tolerance(folder):
+    assert reduce_a_long_chain(folder, 0.02, [2e-8]) < 2e-8
+
+
+@pytest.mark.parametrize("first", [1e-2, 1e-5])
+def test_a_checkpoint_serves_a_tighter_tolerance(folder, first):
+    assert reduce_a_long_chain(folder, 0.05, [first, 1e-6], checkpoint=folder / "saved") < 1e-6
+
+
+def test_a_shaken_checkpoint_is_resumed_but_for_no_other_top(folder):
+    beam, options = Beam.of(110), CASES["shaken"] | {"damping_ratio": 0.02}
+    with beam.load(folder, **options) as system:
         for tol in (1e-2, 1e-5):
             model = parkrylov.reduce(system, band=BAND, tol=tol, checkpoint=folder / "saved")
         with pytest.raises(InputError, match="is for a band up to 800 Hz with modal damping"):
             parkrylov.reduce(system, band=(5, 900), checkpoint=folder / "saved")
-    assert entry_error(BEAM.response(FREQUENCIES, **options), model.sweep(FREQUENCIES)) < 1e-5
+    assert model.report["basis_size"] < len(beam.K) - 2
+    assert entry_error(beam.response(FREQUENCIES[::5], **options), model.sweep(FREQUENCIES[::5])) < 1e-5
 
 
 def test_a_stored_model_is_verified_and_a_wrong_one_found_out(folder):

@@ -2,13 +2,12 @@
 
 The basis first converges for the stand-in, which resolves the modes up to the band's top. Modal damping is a square
 root of M^-1 K, so the modes far above the band count too. Blocks at ever higher real shifts take those in, until the
-nested models, each with its own modes damped, agree.
+models before and after the first round at a fresh shift agree, each with its own modes damped.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,26 +15,34 @@ from parkrylov.analysis.accuracy import local_maxima
 from parkrylov.analysis.partition import Partition
 from parkrylov.analysis.rigid import full_modes
 from parkrylov.krylov.space import KrylovSpace
-from parkrylov.parallel.collectives import column_norms, on_root, shared_long_tasks, tell
+from parkrylov.parallel.collectives import on_root, shared_long_tasks, tell
 from parkrylov.parallel.ledger import phase
-from parkrylov.parallel.sparse import SparseMatrix
 from parkrylov.phrases import about
 from parkrylov.reduction.adaptive import DOUBTFUL_FREQUENCIES, AdaptiveReduction
-from parkrylov.reduction.compression.budget import BasisErrors
+from parkrylov.reduction.compression.budget import HUGE, BasisErrors
 from parkrylov.reduction.modal.compression import Reference, compress
+from parkrylov.reduction.modal.tail import TailShift
 from parkrylov.reduction.monitor import Assessment
 from parkrylov.reduction.projection import Projection, Reduction
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import Band, hertz_text
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.modal import StandIn, in_modes, with_modal_damping, with_stand_in, without_modal_damping
-from parkrylov.systems.terms import Power
 
 _LOWEST = 1e-3  # of the band's top; the modes below the band are damped too
-_SHIFTS = (8, 120, 2000, 30_000)  # times the band's top
+_SHIFTS = (8, 120, 2000, 30_000, 5e5, 1e7, 2e8)  # times the band's top
 _MOST_RIGID, _MARGIN = 60, 5  # modes, and the ratio to the first elastic frequency
-_ROUNDS, _STEPS = 2, 4  # at each shift, and in each round
+_FALL_IN_A_ROUND = 0.5  # a shift is left once its changes fall more slowly
 _SHARE_OF_THE_TAIL, _SHARE_OF_COMPRESSION = 0.25, 0.8
+
+
+class _Tail(NamedTuple):
+    """The whole basis's model in modes, and how much the last shift has changed its damped response."""
+
+    modal: DenseModel
+    modes: np.ndarray
+    reference: Reference
+    changes: np.ndarray  # on the reference's grid
 
 
 class ModalReduction(AdaptiveReduction):
@@ -68,8 +75,8 @@ class ModalReduction(AdaptiveReduction):
         ratios, tol = self._bare.modal_damping, self._tol
         band = max(self._asked_band[0], self._monitor.promised_band[0]), self._asked_band[1]
         self._exempt = exempt = assessment.estimates[0].norm.exempt
-        modal, modes, reference, tail = self._with_the_tail(band, exempt)
         known = BasisErrors.worst_of([assessment], tol)
+        modal, modes, reference, tail = self._with_the_tail(band, exempt, known)
         basis_errors = np.interp(reference.grid, known.frequencies, known.basis + known.noise)
         errors = tail + basis_errors
         allowed = max(_SHARE_OF_COMPRESSION * (tol - errors.max()), min(errors.max(), 1.0) / 10)
@@ -94,32 +101,45 @@ class ModalReduction(AdaptiveReduction):
         to_w = np.pad(modes @ small.basis, ((0, 0), (0, model.size - small.model.size)))
         return Reduction(model.as_on_root(self._comm), to_w)
 
-    def _with_the_tail(
-        self, band: Band, exempt: tuple[int, ...]
-    ) -> tuple[DenseModel, np.ndarray, Reference, np.ndarray]:
-        """The whole basis's model in modes, those modes, its response, and how much the last round changed that."""
+    def _with_the_tail(self, band: Band, exempt: tuple[int, ...], known: BasisErrors) -> _Tail:
+        """Grow the basis at ever higher shifts, until a fresh one no longer changes the damped response."""
         W, ratios = self._space.W, self._bare.modal_damping
         projection = Projection(self._bare, W, W, precise=self._expansion.projection.precise)
 
-        def compared(model: DenseModel, smaller_size: int) -> tuple[DenseModel, np.ndarray, Reference, np.ndarray]:
+        def compared(model: DenseModel, smaller_size: int) -> _Tail:
             modal, modes = in_modes(model)
             reference = Reference.of(with_modal_damping(modal, ratios), self._partition, exempt)
             smaller = with_modal_damping(in_modes(model.truncated(smaller_size))[0], ratios)
-            return modal, modes, reference, reference.errors(smaller)
+            return _Tail(modal, modes, reference, reference.errors(smaller))
 
         first = projection.model(W.size)
         description = replace(first.description, rigid_below=self._rigid_below(first))
-        for smaller_size in self._rounds():
-            task = partial(
-                compared, replace(projection.model(W.size), band=band, description=description), smaller_size
-            )
+
+        def make_round(shift: TailShift) -> tuple[_Tail, float]:
+            """Return the new model, and its largest change over what counts as quiet."""
+            smaller_size = W.size
+            shift.make_round()
+            model = replace(projection.model(W.size), band=band, description=description)
             with phase("estimate"):
-                [found] = shared_long_tasks(self._comm, [task])
-            self.history.append((W.size, float(change := min(found[-1].max(), 1e300))))
+                [found] = shared_long_tasks(self._comm, [partial(compared, model, smaller_size)])
+            change = float(min(found.changes.max(), HUGE))
+            self.history.append((W.size, change))
             tell(self._comm, f"basis {W.size}: modal damping changes by {change:.0e}", transient=True)
-            if change < _SHARE_OF_THE_TAIL * self._tol:
-                break
-        return found
+            noise = np.interp(found.reference.grid, known.frequencies, known.noise)
+            return found, float((found.changes / np.maximum(_SHARE_OF_THE_TAIL * self._tol, noise)).max())
+
+        for multiple in _SHIFTS:
+            shift = TailShift(self._expansion, 2 * np.pi * self._band[1] * multiple)
+            found, excess = make_round(shift)
+            # Only a first round counts. Later ones fall quiet once the shift has found the modes that it can reach.
+            if excess < 1:
+                return found
+            first_change = found.changes.max()
+            before = np.inf
+            while 1 <= excess < _FALL_IN_A_ROUND * before:
+                before = excess
+                found, excess = make_round(shift)
+        return found._replace(changes=np.maximum(found.changes, first_change))
 
     def _rigid_below(self, model: DenseModel) -> float:
         """In hertz. Rounding gives a rigid body a frequency, and a ratio of that would be a real drag."""
@@ -127,31 +147,6 @@ class ModalReduction(AdaptiveReduction):
         modes = full_modes(self._bare, self._space.W @ slowest)
         elastic = modes.rates[~modes.is_rigid].min(initial=2 * np.pi * self._band[1])
         return float(elastic / (2 * np.pi * _MARGIN)) if modes.is_rigid.any() else 0.0
-
-    def _rounds(self) -> Iterator[int]:
-        """Grow the basis, and give its size before each round."""
-        system, solver, W = self._space.system, self._space.solver, self._space.W
-        M = system.P[Power(2)]
-        assert isinstance(M, SparseMatrix)
-        is_massless = (M.diagonal() == 0)[:, None]
-        for multiple in _SHIFTS:
-            shift = 2 * np.pi * self._band[1] * multiple
-            ports = (sum(f(shift) * rows.block() for f, rows in own.items()) for own in (system.B, system.LH))
-            forces = np.hstack(list(ports))
-            # A moving support has no mass, and must be a mode by itself to stay undamped.
-            W.absorb(forces * is_massless * W.scale**2)
-            tell(self._comm, f"a shift at {shift:.6g} rad/s takes in the modes above the band")
-            solver.move_to(shift)
-            for _ in range(_ROUNDS):
-                size = W.size
-                for _ in range(_STEPS):
-                    before = W.size
-                    W.absorb(solver.solve(forces[:, column_norms(self._comm, forces) > 0]))
-                    if W.size == before:
-                        break
-                    forces = M @ W.columns(before, W.size)
-                    self._space.end_step()
-                yield size
 
     def _explain_miss(self, error: float, frequency: float, before_compression: float, *, is_unsettled: bool) -> None:
         if before_compression < self._tol:

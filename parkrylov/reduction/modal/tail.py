@@ -1,0 +1,51 @@
+"""Blocks at real shifts far above the band, which take in the modes that lie there."""
+
+import numpy as np
+
+from parkrylov.krylov.tall import independent_columns
+from parkrylov.parallel.collectives import on_root, tell
+from parkrylov.parallel.sparse import SparseMatrix
+from parkrylov.reduction.expansion.base import Expansion
+from parkrylov.systems.terms import Power
+
+# A round has a step for each of these multiples of the shift.
+_POINTS_OF_A_ROUND = (0.5, 2.0, 0.25, 4.0)
+
+
+class TailShift:
+    """Each block solves the true residuals of the basis at a real point beside the shift. Every method is collective.
+
+    That continues the rational Krylov sequence from whatever the basis holds. A sequence that started from the ports
+    would add nothing to a checkpoint's basis, which has its first blocks already.
+    """
+
+    def __init__(self, expansion: Expansion, shift: float) -> None:
+        self._expansion = expansion
+        self._space = expansion.space
+        self._shift = shift
+        system = self._space.system
+        ports = [sum(f(shift) * rows.block() for f, rows in terms.items()) for terms in (system.B, system.LH)]
+        forces = np.hstack(ports)
+        M = system.P[Power(2)]
+        assert isinstance(M, SparseMatrix)
+        # A moving support has no mass, and must be a mode by itself to stay undamped.
+        is_massless = (M.diagonal() == 0)[:, None]
+        self._space.W.absorb(forces * is_massless * self._space.W.scale**2)
+        self._forces = forces[:, independent_columns(system.layout, forces)[0]]
+        tell(system.comm, f"a shift at {shift:.6g} rad/s takes in the modes above the band")
+
+    def make_round(self) -> None:
+        space = self._space
+        for multiple in _POINTS_OF_A_ROUND:
+            if space.W.size < space.system.size:
+                space.solver.move_to(self._shift)
+                space.W.absorb(space.solver.solve(self._residuals(multiple * self._shift)))
+                space.end_step()
+
+    def _residuals(self, s: float) -> np.ndarray:
+        system = self._space.system
+        W = self._space.W
+        small = self._expansion.projection.model(W.size).P.at(s)
+        projected = W.adjoint_times(self._forces)
+        states = W @ on_root(system.comm, lambda: np.linalg.solve(small, projected))
+        return self._forces - system.combine({f: f(s) * states for f in system.P})
