@@ -4,8 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from parkrylov.parallel.collectives import on_root
 from parkrylov.reduction.expansion.base import FIRST_STEPS, Expansion
 from parkrylov.reduction.monitor import Assessment
+from parkrylov.reduction.resonances import count_resonances
 from parkrylov.reduction.shifts import next_shift
 from parkrylov.systems.factors.parameters import Setting
 
@@ -15,9 +17,12 @@ _STEPS_MADE_FOR_EACH_MORE = 3
 # An estimate costs the cube of the size, so the basis grows by at least the first share between two. From this size
 # on estimates take most of the time, and the second share holds.
 _LEAST_GROWTH, _LARGE_BASIS, _LEAST_GROWTH_OF_A_LARGE_BASIS = 0.04, 1000, 0.08
-# A shift is fruitless unless it takes the digits that are left below this share of the fewest so far.
+# A shift is fruitless unless it finds resonances, or takes the digits that are left below this share of the fewest.
 _FRUITFUL = 0.9
+# The estimate swings by digits while a basis is far from converged. So a run is given up only after so many fruitless
+# shifts in a row, in which the basis has grown so many times or could not grow.
 _FRUITLESS_SHIFTS = 3
+_FRUITLESS_GROWTH = 2
 # A new shift is expected to finish within the cost of this many factorisations, and the steps spent at the last.
 _COST_OF_A_NEW_SHIFT = 3
 # The small dense problems of a larger basis take minutes each.
@@ -71,6 +76,8 @@ class Control:
         self._examinations = 0  # each costs about a step
         self._fruitless_shifts = 0
         self._fewest_digits_left = np.inf
+        self._most_resonances = 0
+        self._fruitful_size = 0  # that of the basis after the last fruitful shift
 
     def decide(self, assessment: Assessment) -> Decision:
         """What to do about an assessment that has digits left."""
@@ -86,7 +93,7 @@ class Control:
         is_spent = expansion.is_complete and len(progress.steps) > 1
         has_stalled = progress.has_stalled(self._space.solver.solves_per_factorization())
         if is_spent or (has_stalled and not expansion.is_still_gathering(assessment.reduction)):
-            return self._leave_shift(assessment)
+            return self._leave_shift(assessment, is_spent=is_spent)
         size = self._space.W.size
         # Blocks of residuals widen as the basis grows, and a run that was resumed knows no rate yet.
         made = min(expansion.steps, size / expansion.step_width) if len(progress.steps) > 1 else 0
@@ -104,16 +111,28 @@ class Control:
             return _LARGEST_BASIS
         return _BASIS_OVER_MODEL * self._max_size + _STEPS_BEYOND_THAT * self._expansion.strategy.width
 
-    def _leave_shift(self, assessment: Assessment) -> Decision:
-        shifts, real_only = self._space.shifts, not self._space.solver.factors
-        is_fruitful = assessment.digits_left < _FRUITFUL * self._fewest_digits_left
-        self._fruitless_shifts = 0 if is_fruitful else self._fruitless_shifts + 1
+    def _note_fruit(self, assessment: Assessment) -> None:
+        model = assessment.reduction.model.nominal
+        band = model.band
+        assert band is not None
+        resonances = on_root(self._space.system.comm, lambda: count_resonances(model, band))
+        if assessment.digits_left < _FRUITFUL * self._fewest_digits_left or resonances > self._most_resonances:
+            self._fruitless_shifts = 0
+            self._fruitful_size = self._space.W.size
+        else:
+            self._fruitless_shifts += 1
         self._fewest_digits_left = min(self._fewest_digits_left, assessment.digits_left)
+        self._most_resonances = max(self._most_resonances, resonances)
+
+    def _leave_shift(self, assessment: Assessment, *, is_spent: bool) -> Decision:
+        shifts, real_only = self._space.shifts, not self._space.solver.factors
+        self._note_fruit(assessment)
         self._progress = _Progress()
         setting = assessment.setting
         used = [run.shift for run in self._space.runs if run.setting == setting] if setting else shifts
         shift = next_shift(assessment.frequencies, assessment.excess, used, real_only=real_only)
-        # An iterative solver soon has no other real shift to try, and then goes on at this one.
-        if self._fruitless_shifts >= _FRUITLESS_SHIFTS or (shift is None and not real_only):
+        # Without another shift to try, as an iterative solver soon is, the run goes on at this one.
+        has_had_its_chance = is_spent or self._space.W.size >= _FRUITLESS_GROWTH * self._fruitful_size
+        if (self._fruitless_shifts >= _FRUITLESS_SHIFTS and has_had_its_chance) or (shift is None and is_spent):
             return Decision(shortfall=f"the estimate stagnated, and {len(shifts)} shifts did not lower it")
         return Decision(shift=shift, setting=setting)

@@ -9,8 +9,7 @@ from dense import COMM, Dense, chain, distance, promised_error
 import parkrylov
 from parkrylov import ModelWarning, ToleranceError
 from parkrylov.parallel.runtime import COMPLEX_BUILD
-from parkrylov.reduction.estimate import ErrorEstimate
-from parkrylov.reduction.monitor import ErrorMonitor
+from parkrylov.reduction.monitor import Assessment, ErrorMonitor
 
 BAND = (0.002, 0.03)
 GRID = np.linspace(*BAND, 150)
@@ -100,15 +99,29 @@ def test_verification_measures_the_true_error():
     assert checked.estimated == pytest.approx(true, abs=3e-4)
 
 
-def test_a_miss_that_verification_finds_is_fed_back(monkeypatch):
-    """With an estimate that is made to see nothing, only the true solves can drive the run."""
-    monkeypatch.setattr(ErrorEstimate, "errors", lambda self, noise: 1e-12 * np.minimum(self.difference, 1))
-    monkeypatch.setattr(ErrorMonitor, "_excess", lambda self, found, noise, target: 0 * found.frequencies)
-    full = chain(ports=(0,))
-    assert promised_error(full.response(GRID), parkrylov.reduce(full.system(), band=BAND).sweep(GRID)) > 1e-3
-    model = parkrylov.reduce(full.system(), band=BAND, verify=4)
-    assert len(model.shifts) > 1
-    assert promised_error(full.response(GRID), model.sweep(GRID)) < 1e-6
+@pytest.fixture
+def flat_estimate(monkeypatch):
+    """The digits that are left do not fall until none is, as in a band whose resonances are mostly missing."""
+    monkeypatch.setattr(Assessment, "digits_left", property(lambda self: 5.0 * self.excess.any()))
+
+
+@pytest.mark.usefixtures("flat_estimate")
+def test_a_run_that_still_finds_resonances_is_not_given_up(monkeypatch):
+    monkeypatch.setattr("parkrylov.reduction.control._Progress.has_stalled", lambda self, cost: len(self.steps) > 1)
+    full, band = chain(300, ports=(0,)), (0.002, 0.1)
+    model = parkrylov.reduce(full.system(), band=band, tol=1e-2, expansion="krylov")
+    assert len(model.shifts) > 4
+    grid = np.linspace(*band, 15)
+    assert promised_error(full.response(grid), model.sweep(grid)) < 1e-2
+
+
+@pytest.mark.usefixtures("flat_estimate")
+def test_a_run_is_given_up_once_twice_the_basis_has_gained_nothing(monkeypatch):
+    monkeypatch.setattr(ErrorMonitor, "_excess", lambda self, found, noise, target: 1 + 0 * found.frequencies)
+    full = chain(600, ports=(0,))
+    with pytest.raises(ToleranceError, match="the estimate stagnated") as caught:
+        parkrylov.reduce(full.system(), band=(0.002, 0.006), expansion="krylov")
+    assert caught.value.model.report["basis_size"] < 300
 
 
 def test_the_library_is_silent_unless_logging_is_on(capfd, caplog):
