@@ -2,7 +2,9 @@
 """Reduce seeded random trusses with supports, kinds of port and modal damping, and judge them by all of their modes.
 
 Usage: .venv/bin/python scripts/checks/shaker_campaign.py [--first 0] [--count 300]
-It fails if a model that claims its tolerance misses it, or if fewer than 97% claim it.
+Tolerances go from 1e-2 to 1e-8. Half of the runs resume a checkpoint: of a looser run, or of one that was stopped.
+It fails if a model that claims its tolerance misses it, or if fewer than 97% claim it. Runs below 1e-6 that
+name rounding as their cause count for neither, since the matrices' own digits often do not reach that far.
 """
 
 import argparse
@@ -10,6 +12,8 @@ import itertools
 import sys
 import tempfile
 import warnings
+from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -27,7 +31,7 @@ Port = tuple[list[int], str]
 
 def truss(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, int]:
     """K and M of a braced plane lattice, and how many nodes lie along its first edge."""
-    height, length = rng.integers(2, 7), rng.integers(8, 26)
+    height, length = rng.integers(2, 11), rng.integers(8, 26)
     is_regular, lumping = rng.random() < 0.3, rng.choice([0, 1])
     points = np.array(list(np.ndindex(length, height)), float)
     points += (not is_regular) * rng.uniform(-0.2, 0.2, points.shape)
@@ -152,21 +156,37 @@ def true_error(case: Case, model: parkrylov.ReducedModel, *, each_entry: bool) -
     return float((errors / np.maximum(sizes, 1e-3 * np.median(sizes[: len(even)], axis=0))).max())
 
 
+def reduced(system: parkrylov.System, **options: object) -> parkrylov.ReducedModel:
+    try:
+        return parkrylov.reduce(system, **options)
+    except parkrylov.ToleranceError as error:
+        return error.model
+
+
 def trial(seed: int) -> tuple[str, str]:
     """The verdict, and a line on the run."""
     case, band = random_case(rng := np.random.default_rng(seed))
-    tol, each_entry = 10.0 ** -rng.integers(2, 7), bool(rng.random() < 0.2)
+    tol, each_entry = 10.0 ** -rng.integers(2, 9), bool(rng.random() < 0.2)
+    start = rng.choice(["fresh", "looser", "stopped"], p=[0.5, 0.3, 0.2])
     warnings.simplefilter("ignore", parkrylov.ModelWarning)
     with tempfile.TemporaryDirectory() as folder, case.load(folder) as system:
-        try:
-            model = parkrylov.reduce(system, band=band, tol=tol, each_entry=each_entry)
-        except parkrylov.ToleranceError as error:
-            model = error.model
+        options = {"band": band, "each_entry": each_entry, "checkpoint": Path(folder, "saved")}
+        if start == "looser":
+            reduced(system, tol=min(tol * 10.0 ** rng.integers(6), 1e-2), **options)
+        if start == "stopped":
+            calls, last_call = itertools.count(), rng.integers(40)
+            with suppress(parkrylov.Interrupted):
+                reduced(system, tol=tol, should_stop=lambda: next(calls) >= last_call, **options)
+        model = reduced(system, tol=tol, **options)
     error = true_error(case, model, each_entry=each_entry)
-    return "gave up" if not model.converged else "ok" if error <= tol else "WRONG", (
+    verdict = "ok" if error <= tol else "WRONG"
+    if not model.converged:
+        verdict = "rounded" if tol < 1e-6 and "rounding" in model.report["shortfall"] else "gave up"
+    return verdict, (
         f"{seed:5} tol {tol:.0e}  true {error / tol:.2f} of it  estimated {model.error_estimate / tol:.2f}  "
         f"size {model.size:3} of {model.report['basis_size']:3} of {len(case.K):3}  "
-        f"factors {model.report['factorizations']}  {model.report['seconds']['total']:.1f} s"
+        f"factors {model.report['factorizations']}  {start:7}  {model.report['seconds']['total']:.1f} s  "
+        f"{model.report['shortfall'] or ''}"
     )
 
 
@@ -179,8 +199,9 @@ def main() -> int:
         verdict, line = trial(seed)
         verdicts.append(verdict)
         print(f"{verdict:8}{line}", flush=True)
-    print(f"{verdicts.count('ok')} ok, {verdicts.count('gave up')} gave up, {verdicts.count('WRONG')} wrong")
-    return int("WRONG" in verdicts or verdicts.count("ok") < 0.97 * len(verdicts))
+    counts = Counter(verdicts)
+    print(", ".join(f"{counts[verdict]} {verdict}" for verdict in ("ok", "gave up", "rounded", "WRONG")))
+    return int(counts["WRONG"] > 0 or counts["ok"] < 0.97 * (len(verdicts) - counts["rounded"]))
 
 
 if __name__ == "__main__":
