@@ -156,11 +156,13 @@ class ResidualExpansion(Expansion):
         self.factor()
         run = self._run
         far_end = max(2j * np.pi * np.array(self._band), key=lambda s: abs(s - run.shift))
-        change = {}
+        weights, far_weights = {}, {}
         for f, term in self.space.system.P.items():
-            at_the_end, at_the_shift = bound(f, run.setting)(np.array([far_end, run.shift]))
-            change[f] = at_the_end - (at_the_shift.real if run.real_part and term.is_real else at_the_shift)
-        return Corrector(self.space, change, is_symmetric="both" in self.strategy.sides).add(primal, dual)
+            far_weights[f], weight = bound(f, run.setting)(np.array([far_end, run.shift]))
+            weights[f] = weight.real if run.real_part and term.is_real else weight
+        is_symmetric = "both" in self.strategy.sides
+        corrector = Corrector(self.space, self.projection, weights, run.real_part, far_weights, is_symmetric)
+        return corrector.add(primal, dual)
 
     def _sources(self) -> tuple[np.ndarray, np.ndarray]:
         """The residuals of a model without states."""

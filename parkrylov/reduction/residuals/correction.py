@@ -13,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
+from parkrylov.krylov.arnoldi import padded
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.ledger import count
+from parkrylov.reduction.projection import Projection
 from parkrylov.systems.terms import Coefficient
 
 # A direction is hardly new if less than this share of its length lies outside W. In a stall it has a thousandth.
@@ -27,7 +29,10 @@ class Corrector(NamedTuple):
     """The solver must hold A. Every method is collective."""
 
     space: KrylovSpace
-    change: dict[Coefficient, complex]  # the weight of each term in P(s) - A, for one s
+    projection: Projection
+    weights: dict[Coefficient, complex]  # of the terms in A
+    real_part: bool  # whether A is only the real part of their sum
+    far_weights: dict[Coefficient, complex]  # of the terms in P(s), for one s far from the shift
     is_symmetric: bool
 
     def add(self, primal: np.ndarray, dual: np.ndarray) -> int:
@@ -44,17 +49,42 @@ class Corrector(NamedTuple):
         if stalled.shape[1]:
             count("stalled directions", stalled.shape[1])
             states = self.space.W @ stalled
-            weights = {f: np.conj(weight) if adjoint else weight for f, weight in self.change.items()}
-            forces = self.space.system.combine({f: weight * states for f, weight in weights.items()}, adjoint=adjoint)
+            changes = {f: self.far_weights[f] - weight for f, weight in self.weights.items()}
+            blocks = {f: (np.conj(change) if adjoint else change) * states for f, change in changes.items()}
+            forces = self.space.system.combine(blocks, adjoint=adjoint)
             forces = forces if np.iscomplexobj(residuals) else forces.real
             new_directions += self._absorb_solutions(forces, adjoint)[0]
         return new_directions
 
     def _absorb_solutions(self, forces: np.ndarray, adjoint: bool) -> tuple[int, np.ndarray]:
+        """Return the number of clearly new directions, and the coefficients in W of the others."""
         W = self.space.W
         size = W.size
+        explained = self._galerkin_solutions(forces, adjoint)
         coefficients = W.absorb(self.space.solver.solve(forces, adjoint=adjoint, rough=True)).coefficients
+        coefficients = coefficients - padded(explained, len(coefficients))
         return on_root(self.space.system.comm, lambda: _by_novelty(coefficients, size))
+
+    def _galerkin_solutions(self, forces: np.ndarray, adjoint: bool) -> np.ndarray:
+        """Return what the small model finds of A^-1 times the forces, which is no sign of a stall.
+
+        For a residual that is only rounding, but in a stiff model it can be most of the solution.
+        """
+        W = self.space.W
+        if not W.size:
+            return np.zeros((0, forces.shape[1]))
+        P = self.projection.model(W.size).P
+        A = np.asarray(sum(weight * P[f] for f, weight in self.weights.items()))
+        A = A.real if (self.real_part and W.is_real) or not A.imag.any() else A
+        projected = W.adjoint_times(forces)
+
+        def solve() -> np.ndarray:
+            try:
+                return np.linalg.solve(A.conj().T if adjoint else A, projected)
+            except np.linalg.LinAlgError:
+                return np.zeros(projected.shape)
+
+        return on_root(self.space.system.comm, solve)
 
 
 def _by_novelty(coefficients: np.ndarray, size: int) -> tuple[int, np.ndarray]:
