@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.interpolate
+import scipy  # which loads `interpolate` on first use; at once, that would be a quarter of every command's start
 
 from parkrylov.errors import InputError
 from parkrylov.systems.factors.factor import Factor
