@@ -132,6 +132,13 @@ def draw(seed: int) -> tuple[Case, float]:
 
 def run(seed: int, comm: MPI.Comm = MPI.COMM_SELF, expansion: str = "auto") -> Outcome:
     case, tol = comm.bcast(draw(seed))
+    return Outcome(seed, KINDS[seed % len(KINDS)].__name__, tol, *try_case(case, tol, comm, expansion))
+
+
+def try_case(
+    case: Case, tol: float, comm: MPI.Comm, expansion: str
+) -> tuple[float, parkrylov.ReducedModel, bool, bool]:
+    """Return the true error, the model, whether it has lost the system's stability, and whether a warning said so."""
     with build(case, comm) as system, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", parkrylov.ModelWarning)
         try:
@@ -140,7 +147,7 @@ def run(seed: int, comm: MPI.Comm = MPI.COMM_SELF, expansion: str = "auto") -> O
             model = error.model
         was_warned = any("unstable" in str(warning.message) for warning in caught)
         error, lost_stability = comm.bcast(judge(case, model) if comm.rank == 0 else None)
-    return Outcome(seed, KINDS[seed % len(KINDS)].__name__, tol, error, model, lost_stability, was_warned)
+    return error, model, lost_stability, was_warned
 
 
 def main() -> bool:

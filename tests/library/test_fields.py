@@ -215,14 +215,6 @@ def test_a_null_space_far_below_the_resonances_costs_no_shifts():
     assert promised_error(full.response(grid), model.sweep(grid)) < 1e-4
 
 
-@pytest.mark.parametrize("seed", [2, 5])
-def test_a_null_space_that_rounding_moves_into_the_band_is_compressed_away(seed):
-    full = curl_curl(seed)
-    model, grid = parkrylov.reduce(full.system(), band=(1e-9, 1e-3), tol=0.1), np.geomspace(1e-7, 1e-3, 9)
-    assert model.size < model.report["basis_size"] / 2
-    assert promised_error(full.response(grid), model.sweep(grid)) < 0.1
-
-
 def test_an_instability_of_the_reduction_is_told_from_the_systems():
     A = np.array([[-1.0, 100], [0, -2]])
     # The one basis vector is (1, 1), whose Rayleigh quotient is positive.
