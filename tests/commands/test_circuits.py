@@ -30,6 +30,7 @@ def elements(text):
 
 
 @needs("ngspice")
+@pytest.mark.long
 def test_a_slice_of_the_campaign():
     worst, faults = drop_in.campaign(range(12, 24))
     assert not faults
@@ -86,6 +87,7 @@ def test_single_frequencies_of_a_series_part_with_floating_leads(model):
 
 
 @needs("ngspice")
+@pytest.mark.long
 def test_an_extracted_circuit_keeps_its_delays():
     original = extracted.circuit(3000)
     Path("chip.sp").write_text(original)

@@ -16,6 +16,7 @@ from running import COMMAND, ENVIRONMENT, ROOT, run
 import parkrylov
 
 
+@pytest.mark.long
 def test_a_reduction_on_twelve_ranks():
     full, grid = chain(130), np.linspace(0.002, 0.02, 20)
     scipy.io.savemat("model.mat", dict(zip("KCM", full.P, strict=True)) | {"B": full.B})
@@ -74,6 +75,7 @@ if peaks:
 """
 
 
+@pytest.mark.long
 def test_the_arrays_of_ranks_other_than_0_shrink_as_ranks_are_added():
     size = 240_000
     Path("model").mkdir()

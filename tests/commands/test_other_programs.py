@@ -156,6 +156,7 @@ def test_a_port_on_a_shell_or_beam_deflects_as_in_calculix(element):
         assert system.sweep([0])[0, 0, 0] == pytest.approx(float(Path("static.dat").read_text().split()[-1]), rel=1e-4)
 
 
+@pytest.mark.long
 def test_ibms_power_grid_within_a_millivolt(data):
     run("reduce", data / "ibmpg/ibmpg1t.spice.bz2", "--shift 3e9 --size 400 -o rom.npz", ranks=2)
     run("simulate rom.npz --tol 1e-5 -o y.npz")

@@ -236,5 +236,6 @@ def test_an_output_that_symmetry_makes_zero_is_exempt():
     assert parkrylov.load("rom.npz").size < 25
 
 
+@pytest.mark.long
 def test_a_slice_of_the_shaker_campaign():
     run(ROOT / "scripts/checks/shaker_campaign.py", "--count 10", program=(sys.executable,))

@@ -5,9 +5,15 @@ import tempfile
 from pathlib import Path
 
 import pytest
+from cover import Run, write_record
+from last_bits import disturb_systems
 from mpi4py import MPI
 
 from parkrylov.parallel.runtime import COMPLEX_BUILD, INDEX, one_blas_thread
+
+THIS_RUN = Run("complex" if COMPLEX_BUILD else "real64" if INDEX.name == "int64" else "real", MPI.COMM_WORLD.size)
+_markers = {}  # of every test, also those that this run leaves out
+_finished = {}
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -31,9 +37,30 @@ def folder():
         shutil.rmtree(path)
 
 
+@pytest.fixture(autouse=True)
+def _last_bits(request):
+    """With PARKRYLOV_TEST_DISTURB set to a seed, every system's matrices differ in their last bits."""
+    seed = os.environ.get("PARKRYLOV_TEST_DISTURB")
+    with pytest.MonkeyPatch.context() as patch:
+        if seed and not request.node.get_closest_marker("exact"):
+            disturb_systems(patch, int(seed))
+        yield
+
+
 def pytest_collection_modifyitems(items):
-    if half := os.environ.get("PARKRYLOV_TEST_HALF"):
-        items[:] = items[("even", "odd").index(half) :: 2]
+    for item in items:
+        if unmet := THIS_RUN.unmet([marker.name for marker in item.iter_markers()]):
+            item.add_marker(pytest.mark.skip(reason=f"it is marked {unmet}"))
+
+
+def pytest_sessionfinish(session):
+    """Leave the evidence from which cover.py checks that each test has run everywhere."""
+    if MPI.COMM_WORLD.rank == 0 and (records := os.environ.get("PARKRYLOV_TEST_RECORDS")):
+        write_record(Path(records), THIS_RUN, _markers, _finished)
+
+
+def pytest_itemcollected(item):
+    _markers[item.nodeid] = [marker.name for marker in item.iter_markers()]
 
 
 @pytest.hookimpl(trylast=True)
@@ -47,6 +74,8 @@ def pytest_configure(config):
 def pytest_runtest_logreport(report):
     """A rank that fails must end the run, or the others would wait for it."""
     comm = MPI.COMM_WORLD
+    if report.skipped or report.when == "call":
+        _finished[report.nodeid] = report.outcome
     if comm.size > 1 and report.failed:
         print(
             f"\nFAILED on rank {comm.rank}: {report.nodeid}\n{report.longreprtext[-4000:]}",

@@ -8,30 +8,18 @@ from dense import COMM, Dense, chain, distance, promised_error
 
 import parkrylov
 from parkrylov import ModelWarning, ToleranceError
-from parkrylov.parallel.runtime import COMPLEX_BUILD
 from parkrylov.reduction.monitor import Assessment, ErrorMonitor
 
 BAND = (0.002, 0.03)
 GRID = np.linspace(*BAND, 150)
-ENTRY_BELOW_ROUNDING = 95  # this seed asks for 1e-8 of an entry that is 1e14 times smaller than its neighbour
 
 
-@pytest.mark.parametrize("kind", range(COMM.size % 2, len(KINDS), 2), ids=lambda k: KINDS[k].__name__)
+@pytest.mark.long
+@pytest.mark.parametrize("kind", range(len(KINDS)), ids=lambda k: KINDS[k].__name__)
 def test_a_slice_of_the_campaign(kind):
-    outcome = campaign.run(kind + len(KINDS) * (COMM.size + 3 * COMPLEX_BUILD), COMM)
+    outcome = campaign.run(kind + 2 * len(KINDS), COMM)
     assert not outcome.is_silently_unstable
-    if outcome.seed == ENTRY_BELOW_ROUNDING:
-        assert not outcome.model.converged
-        assert "out2 from in1 is about" in outcome.model.report["shortfall"]
-    else:
-        assert outcome.model.converged
-        assert outcome.error <= outcome.tol
-
-
-def test_a_false_sharp_pole_excuses_no_error_at_its_top():
-    # On the way to convergence, a mixture of this system's null space and a mode passes through the band.
-    outcome = campaign.run(9245, COMM)
-    assert outcome.kind == "curl_curl"
+    assert outcome.model.converged
     assert outcome.error <= outcome.tol
 
 

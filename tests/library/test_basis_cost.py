@@ -17,6 +17,8 @@ from parkrylov.krylov.tall import TallBasis
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.ledger import recording
 
+pytestmark = pytest.mark.distributed
+
 
 def banded(kind, size, inputs):
     rng = np.random.default_rng(0)

@@ -23,6 +23,8 @@ from parkrylov.formats.samples import samples_in_time
 from parkrylov.loading.finder import MatrixFinder
 from parkrylov.loading.triangles import completed
 
+pytestmark = pytest.mark.distributed
+
 
 def read(path, data=None, variable=""):
     if data is not None:
@@ -95,7 +97,7 @@ def test_faults_are_named(folder, text, message):
         read(folder / "K.mtx", text.encode())
 
 
-@pytest.mark.skipif(COMM.size > 1, reason="one piece is parsed by one rank")
+@pytest.mark.one_rank  # which parses one piece
 @given(
     st.lists(st.lists(st.sampled_from([*"12 .-+eE\r", "1 ", "2 ", "1.5", "e-3"]), max_size=7), min_size=30, max_size=30)
 )

@@ -14,8 +14,10 @@ from parkrylov.errors import OutOfMemory
 from parkrylov.interface.models import unwrap
 from parkrylov.parallel import memory, runtime
 from parkrylov.parallel.ledger import recording
-from parkrylov.parallel.runtime import COMPLEX_BUILD, petsc_options
+from parkrylov.parallel.runtime import petsc_options
 from parkrylov.solvers import checked
+
+pytestmark = pytest.mark.distributed
 
 needs_mumps = pytest.mark.skipif(not runtime.has_package("mumps"), reason="this PETSc has no MUMPS")
 MEGABYTE = 2**20
@@ -64,7 +66,7 @@ def plate():
 
 
 @needs_mumps
-@pytest.mark.skipif(COMM.size == 1, reason="it needs two nodes")
+@pytest.mark.several_ranks
 def test_one_full_node_is_refused_although_the_total_fits(plate, monkeypatch):
     monkeypatch.setattr(memory, "node_name", lambda: f"node{COMM.rank}")
     monkeypatch.setattr(memory, "_free_by_the_kernel", lambda: 1e5 if COMM.rank == 1 else 1e12)
@@ -114,7 +116,7 @@ def test_a_factor_on_disk_goes_where_tmpdir_says(plate, folder, monkeypatch, cap
         plate.sweep([100.0])
 
 
-@pytest.mark.skipif(COMPLEX_BUILD, reason="a real factor is no smaller there")
+@pytest.mark.real_petsc  # in a complex one, a real factor is no smaller
 @pytest.mark.parametrize("full", [chain(150), chain(150, damping=0), Dense.random(1), Dense.random(2, is_complex=True)])
 @pytest.mark.filterwarnings("ignore:.* model is unstable")
 def test_true_solves_iterate_where_a_complex_factor_does_not_fit(monkeypatch, full):

@@ -24,6 +24,7 @@ def test_the_reference_agrees_with_direct_solves_on_its_peaks(kind):
     assert promised_error(np.array(exact), reference.response(frequencies)) < 1e-8
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", SEEDS)
 def test_a_slice_of_the_campaign(kind):
     case, tol = mesh_campaign.draw(SEEDS[kind], 15_000, 17_000)

@@ -13,6 +13,8 @@ from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows
 from parkrylov.parallel.sparse import SparseMatrix
 
+pytestmark = pytest.mark.distributed
+
 
 def uneven(rng, size):
     return Layout(COMM, np.r_[0, np.sort(rng.integers(0, size + 1, COMM.size - 1)), size])

@@ -12,7 +12,7 @@ from dense import COMM, Dense, chain, distance, once, promised_error
 import parkrylov
 from parkrylov.analysis.accuracy import PolesAndZeros
 from parkrylov.interface.models import unwrap
-from parkrylov.parallel.runtime import COMPLEX_BUILD, PETSc
+from parkrylov.parallel.runtime import PETSc
 
 CHAIN, BAND = chain(90), (0.002, 0.04)
 K, C, M = CHAIN.P
@@ -248,7 +248,7 @@ def test_a_factor_that_is_not_causal_has_no_form_in_time():
         parkrylov.simulate(scalar_model("1 + s", B="1j + sqrt(s)", band=(1e-5, 1e3)), "step", duration=1)
 
 
-@pytest.mark.skipif(not COMPLEX_BUILD, reason="SLEPc's NEP finds complex poles only in a complex PETSc")
+@pytest.mark.complex_petsc  # SLEPc's NEP finds complex poles only there
 def test_a_pole_is_the_one_that_slepc_finds():
     from slepc4py import SLEPc
 
@@ -272,6 +272,7 @@ def test_a_pole_is_the_one_that_slepc_finds():
     assert ours == pytest.approx(theirs, rel=1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [6, 17, 28])
 def test_a_slice_of_the_campaign(seed):
     import term_campaign

@@ -56,6 +56,7 @@ def test_a_reduced_models_poles_are_the_full_ones_near_the_shift():
 
 
 @pytest.mark.parametrize("name", ["shaft", "plasma_drift_512"])
+@pytest.mark.long
 def test_published_problems(data, name):
     stored = scipy.io.loadmat(data / "nlevp" / f"{name}.mat")
     if name == "shaft":

@@ -13,15 +13,15 @@ from scipy.sparse.linalg import spsolve
 
 import parkrylov
 from parkrylov import InputError, Interrupted
-from parkrylov.parallel.runtime import COMPLEX_BUILD
 
 BAND = (0.002, 0.03)
 GRID = np.linspace(*BAND, 150)
 
 
-@pytest.mark.parametrize("kind", range(COMM.size % 3, len(KINDS), 3), ids=lambda k: KINDS[k].__name__)
+@pytest.mark.long
+@pytest.mark.parametrize("kind", range(len(KINDS)), ids=lambda k: KINDS[k].__name__)
 def test_a_slice_of_the_campaign(kind):
-    outcome = campaign.run(kind + len(KINDS) * (COMM.size + 3 * COMPLEX_BUILD), COMM, "residual")
+    outcome = campaign.run(kind + len(KINDS), COMM, "residual")
     assert outcome.model.report["expansion"] == "residual"
     assert outcome.model.converged
     assert outcome.error <= outcome.tol

@@ -24,8 +24,9 @@ from parkrylov.storage.checkpoint import Checkpoint
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.shifted_solver import ShiftedSolver
 
+pytestmark = pytest.mark.distributed
+
 FULL, BAND, GRID = chain(), (0.002, 0.03), np.linspace(0.002, 0.03, 9)
-in_parallel = pytest.mark.skipif(COMM.size == 1, reason="one rank shares with nobody")
 
 
 def is_right(model):
@@ -88,7 +89,7 @@ def test_the_lock_is_one_that_other_nodes_see(folder, monkeypatch):
     assert (outcomes, once(try_to_take)) == ([1], 0)
 
 
-@in_parallel
+@pytest.mark.several_ranks
 @pytest.mark.parametrize("name", ["plain", "nfs:with a colon", "long" * 60])
 def test_ranks_write_one_file_through_mpi_io(folder, monkeypatch, name):
     files, write_at = set(), shared._write_at
@@ -99,7 +100,7 @@ def test_ranks_write_one_file_through_mpi_io(folder, monkeypatch, name):
     assert distance(parkrylov.load(folder / name / "model").sweep([0.01]), FULL.response([0.01])) < 1e-12
 
 
-@in_parallel
+@pytest.mark.several_ranks
 def test_a_folder_that_ranks_do_not_share_is_refused_before_the_work(folder, monkeypatch):
     own = folder / str(min(COMM.rank, 1))
     own.mkdir(exist_ok=True)

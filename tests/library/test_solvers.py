@@ -11,6 +11,8 @@ from parkrylov.parallel.ledger import recording
 from parkrylov.parallel.runtime import petsc_options
 from parkrylov.solvers import mumps
 
+pytestmark = pytest.mark.distributed
+
 needs_mumps = pytest.mark.skipif(not runtime.has_package("mumps"), reason="this PETSc has no MUMPS")
 
 

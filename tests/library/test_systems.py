@@ -9,6 +9,8 @@ import parkrylov
 from parkrylov import InputError
 from parkrylov.interface.models import unwrap
 
+pytestmark = pytest.mark.distributed
+
 FREQUENCIES = [0.03, 0.1]
 
 

@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 import parkrylov
 from parkrylov import InputError
 
+pytestmark = pytest.mark.distributed
+
 SIZE, BLOCKS = 30, 4
 
 
