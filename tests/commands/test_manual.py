@@ -11,9 +11,13 @@ from running import COMMAND, ENVIRONMENT, ROOT, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCKS = {page: re.findall(r"(?ms)^```(sh|python)\n(.*?)^```", page.read_text()) for page in PAGES}
+LONG_PAGES = ("parameters.md", "electromagnetic.md")
+WITH_EXAMPLES = [
+    pytest.param(page, marks=[pytest.mark.long] * (page.name in LONG_PAGES)) for page in PAGES if BLOCKS[page]
+]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCKS[page]], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_examples(page):
     shell, python = ("".join(code for language, code in BLOCKS[page] if language == kind) for kind in ("sh", "python"))
     if "ccx " in shell and not shutil.which("ccx"):

@@ -40,6 +40,7 @@ def test_w_is_orthonormal_after_300_columns(kind):
 
 
 @pytest.mark.parametrize("kind", [2, 8, "inverse"])
+@pytest.mark.long
 def test_each_column_costs_one_tall_vector_whatever_the_order(kind, monkeypatch):
     # These random systems are unstable, and the search for such a pole would hide the basis's peak.
     monkeypatch.setattr(sys.modules["parkrylov.reduction.reduce"], "warn_of_instability", lambda *_: None)
@@ -55,6 +56,7 @@ def test_each_column_costs_one_tall_vector_whatever_the_order(kind, monkeypatch)
     assert peaks[1] - peaks[0] < 1.3 * 8 * 15_000 * 32
 
 
+@pytest.mark.long
 def test_the_search_for_an_unstable_pole_is_small_even_in_a_cluster():
     with banded(2, 15_000 * COMM.size, 1) as system, recording() as ledger:
         tracemalloc.start()

@@ -9,9 +9,7 @@ from mpi4py import MPI
 import parkrylov
 from parkrylov import InputError, Interrupted
 
-pytestmark = pytest.mark.distributed
-
-pytestmark = pytest.mark.filterwarnings("ignore:this .* model is unstable")
+pytestmark = [pytest.mark.distributed, pytest.mark.filterwarnings("ignore:this .* model is unstable")]
 BAND = (0.002, 0.03)
 
 

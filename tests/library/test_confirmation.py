@@ -13,8 +13,6 @@ from parkrylov.reduction.estimate import ErrorEstimate
 from parkrylov.reduction.monitor import ErrorMonitor
 from parkrylov.reduction.shifts import wave_shift
 
-pytestmark = pytest.mark.distributed
-
 BAND = (0.002, 0.03)
 GRID = np.linspace(*BAND, 150)
 
@@ -132,6 +130,7 @@ def samples(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:the reduced model is unstable")
 @pytest.mark.parametrize("kind", [1, 2, 3, "direct", "product", "inverse"])
+@pytest.mark.distributed
 def test_the_iteration_gives_the_dense_solution(kind, samples):
     full = Dense.random(kind, size=60, inputs=1, outputs=2, is_complex=kind == 2)
     parkrylov.reduce(full.system(), band=(0.001, 0.05), tol=0.1)
