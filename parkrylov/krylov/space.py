@@ -1,8 +1,9 @@
 """The space that a reduction builds: the bases, and the Krylov sequences that have fed them, shift by shift."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,6 +46,14 @@ class ResidualRun:
     setting: Setting = ()  # of the parameters in P
 
 
+class Progress(NamedTuple):
+    """What a checkpoint keeps: so many leading columns of each basis, and the work that made them."""
+
+    sizes: list[int]
+    sequences: list[KrylovSequence]
+    runs: list[ResidualRun]
+
+
 class KrylovSpace:
     """It is fed by sequences, or by runs of residuals, and one shift is open at a time.
 
@@ -66,6 +75,7 @@ class KrylovSpace:
         self.restarts = 0
         self.between_steps: Callable[[], None] = lambda: None
         self._processes: dict[int, CompactArnoldi] = {}
+        self._sealed: Progress | None = None
 
     @property
     def W(self) -> TallBasis:
@@ -74,6 +84,14 @@ class KrylovSpace:
     @property
     def shifts(self) -> list[complex]:
         return list(dict.fromkeys([*(own.shift for own in self.sequences), *(run.shift for run in self.runs)]))
+
+    @property
+    def progress(self) -> Progress:
+        return self._sealed or Progress([basis.size for basis in self.bases], self.sequences, self.runs)
+
+    def seal(self) -> None:
+        """Keep all further growth out of checkpoints."""
+        self._sealed = copy.deepcopy(self.progress)
 
     def open(self, shift: complex, sides: dict[str, int], *, real_basis: bool) -> list[KrylovSequence]:
         """The sequences at a shift, each feeding the basis of the given number; new ones need a factorisation."""
@@ -155,6 +173,7 @@ class KrylovSpace:
             basis.clear()
         self.release()
         self.sequences, self.runs, self.restarts = [], [], self.restarts + 1
+        self._sealed = None
 
     def deflations(self) -> list[dict[str, Any]]:
         return [

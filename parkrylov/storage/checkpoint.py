@@ -219,10 +219,10 @@ class Checkpoint:
             self._checksums, self._restarts = {}, space.restarts
         if "scale.bin" not in self._checksums:
             self._append("scale.bin", space.W.scale)
-        for k, basis in enumerate(space.bases):
+        for k, size in enumerate(space.progress.sizes):
             name = f"basis-{k}.bin"
-            for start in range(len(self._checksums.setdefault(name, [])), basis.size, _BATCH):
-                self._append(name, basis.orthonormal_columns(start, start + _BATCH))
+            for start in range(len(self._checksums.setdefault(name, [])), size, _BATCH):
+                self._append(name, space.bases[k].orthonormal_columns(start, min(start + _BATCH, size)))
         on_root(self._comm, self._write_state)
         self._saved_at = time.monotonic()
 
@@ -236,7 +236,7 @@ class Checkpoint:
         self._checksums[name] = checksums + column_checksums(self._layout, block)
 
     def _write_state(self) -> None:
-        sequences, runs = self._space.sequences, self._space.runs
+        _, sequences, runs = self._space.progress
         header = {
             "format_version": 3 if any(run.setting for run in runs) else 2 if runs else 1,
             "model": self._fingerprint,

@@ -11,6 +11,7 @@ from layouts import write
 
 import parkrylov
 from parkrylov import InputError
+from parkrylov.reduction.modal.tail import TailShift
 
 BEAM, BAND, TABLE = Beam.of(), (5, 800), [(10, 0.01), (200, 0.03), (1000, 0.05)]
 FREQUENCIES = np.geomspace(*BAND, 700)
@@ -71,9 +72,9 @@ def test_a_rigid_body_gets_no_damping_from_the_rounding_of_its_stiffness(folder)
     assert abs(H.imag) < 2e-6
 
 
-def reduce_a_long_chain(folder, ratio, tolerances, **options):
+def reduce_a_long_chain(folder, ratio, tolerances, top=20, **options):
     """Return the last model's error against the closed form. Most of the chain's modes lie far above the band."""
-    size, place, frequencies = 600, 201, np.linspace(1, 20, 400)
+    size, place, frequencies = 600, 201, np.linspace(top / 20, top, 400)
     angles = np.arange(1, size + 1) * np.pi / (size + 1)
     rates, s = 2e4 * np.sin(angles / 2), 2j * np.pi * frequencies[:, None]
     H = (2 / (size + 1) * np.sin(place * angles) ** 2 / (rates**2 + 2 * ratio * rates * s + s**2)).sum(axis=1)
@@ -81,7 +82,7 @@ def reduce_a_long_chain(folder, ratio, tolerances, **options):
     path = write(folder, {"chain/K.mtx": sp.coo_matrix(K), "chain/M.mtx": sp.identity(size)}).parent
     with parkrylov.load(path, inputs=[place], damping_ratio=ratio) as system:
         for tol in tolerances:
-            model = parkrylov.reduce(system, band=(1, 20), tol=tol, **options)
+            model = parkrylov.reduce(system, band=(top / 20, top), tol=tol, **options)
     assert model.report["basis_size"] < size / 4
     return promised_error(H[:, None, None], model.sweep(frequencies))
 
@@ -93,6 +94,27 @@ def test_the_modes_far_above_the_band_count_at_a_tight_tolerance(folder):
 @pytest.mark.parametrize("first", [1e-2, 1e-5])
 def test_a_checkpoint_serves_a_tighter_tolerance(folder, first):
     assert reduce_a_long_chain(folder, 0.05, [first, 1e-6], checkpoint=folder / "saved") < 1e-6
+
+
+def test_a_run_that_was_stopped_between_shifts_above_the_band_goes_on_to_higher_ones(folder, monkeypatch):
+    opened = []
+
+    def counted_shift(*arguments):
+        opened.append(arguments)
+        return TailShift(*arguments)
+
+    monkeypatch.setattr("parkrylov.reduction.modal.adaptive.TailShift", counted_shift)
+    options = {"top": 1, "checkpoint": folder / "saved"}
+    with pytest.raises(parkrylov.Interrupted):
+        reduce_a_long_chain(folder, 0.05, [2e-8], should_stop=lambda: len(opened) == 3, **options)
+    assert reduce_a_long_chain(folder, 0.05, [2e-8], **options) < 2e-8
+
+
+def test_a_checkpoint_keeps_no_blocks_from_above_the_band(folder):
+    with Beam.of(110).load(folder, damping_ratio=0.02, **CLAMPED) as system:
+        report = parkrylov.reduce(system, band=BAND, tol=1e-6, checkpoint=folder / "saved").report
+    columns = (folder / "saved/basis-0.bin").stat().st_size / (folder / "saved/scale.bin").stat().st_size
+    assert report["convergence"][0][0] <= columns < report["basis_size"] - 4
 
 
 def test_a_shaken_checkpoint_is_resumed_but_for_no_other_top(folder):

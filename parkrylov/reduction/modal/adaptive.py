@@ -128,6 +128,8 @@ class ModalReduction(AdaptiveReduction):
             noise = np.interp(found.reference.grid, known.frequencies, known.noise)
             return found, float((found.changes / np.maximum(_SHARE_OF_THE_TAIL * self._tol, noise)).max())
 
+        # A resumed run could not tell a fresh shift from one whose blocks it has already, so it gets none of them.
+        self._space.seal()
         for multiple in _SHIFTS:
             shift = TailShift(self._expansion, 2 * np.pi * self._band[1] * multiple)
             found, excess = make_round(shift)

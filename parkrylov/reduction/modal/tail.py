@@ -15,8 +15,7 @@ _POINTS_OF_A_ROUND = (0.5, 2.0, 0.25, 4.0)
 class TailShift:
     """Each block solves the true residuals of the basis at a real point beside the shift. Every method is collective.
 
-    That continues the rational Krylov sequence from whatever the basis holds. A sequence that started from the ports
-    would add nothing to a checkpoint's basis, which has its first blocks already.
+    That continues the rational Krylov sequence from whatever the basis holds.
     """
 
     def __init__(self, expansion: Expansion, shift: float) -> None:
