@@ -96,7 +96,8 @@ def test_a_checkpoint_serves_a_tighter_tolerance(folder, first):
     assert reduce_a_long_chain(folder, 0.05, [first, 1e-6], checkpoint=folder / "saved") < 1e-6
 
 
-def test_a_run_that_was_stopped_between_shifts_above_the_band_goes_on_to_higher_ones(folder, monkeypatch):
+@pytest.mark.parametrize("keeps_them", [False, True], ids=["now", "as released"])
+def test_a_run_that_was_stopped_between_high_shifts_goes_on_to_higher_ones(folder, monkeypatch, keeps_them):
     opened = []
 
     def counted_shift(*arguments):
@@ -105,9 +106,15 @@ def test_a_run_that_was_stopped_between_shifts_above_the_band_goes_on_to_higher_
 
     monkeypatch.setattr("parkrylov.reduction.modal.adaptive.TailShift", counted_shift)
     options = {"top": 1, "checkpoint": folder / "saved"}
-    with pytest.raises(parkrylov.Interrupted):
-        reduce_a_long_chain(folder, 0.05, [2e-8], should_stop=lambda: len(opened) == 3, **options)
+    with monkeypatch.context() as released:
+        if keeps_them:
+            released.setattr("parkrylov.krylov.space.KrylovSpace.seal", lambda self: None)
+            released.setattr("parkrylov.reduction.modal.tail._POINTS_OF_A_ROUND", (1.0, 0.5, 2.0, 0.25, 4.0))
+        with pytest.raises(parkrylov.Interrupted):
+            reduce_a_long_chain(folder, 0.05, [2e-8], should_stop=lambda: len(opened) == 3, **options)
+    opened.clear()
     assert reduce_a_long_chain(folder, 0.05, [2e-8], **options) < 2e-8
+    assert len(opened) >= 3
 
 
 def test_a_checkpoint_keeps_no_blocks_from_above_the_band(folder):

@@ -134,7 +134,7 @@ class ModalReduction(AdaptiveReduction):
             shift = TailShift(self._expansion, 2 * np.pi * self._band[1] * multiple)
             found, excess = make_round(shift)
             # Only a first round counts. Later ones fall quiet once the shift has found the modes that it can reach.
-            if excess < 1:
+            if excess < 1 and not shift.was_used_for(first.size):
                 return found
             first_change = found.changes.max()
             before = np.inf

@@ -3,13 +3,14 @@
 import numpy as np
 
 from parkrylov.krylov.tall import independent_columns
-from parkrylov.parallel.collectives import on_root, tell
+from parkrylov.parallel.collectives import column_norms, on_root, tell
 from parkrylov.parallel.sparse import SparseMatrix
 from parkrylov.reduction.expansion.base import Expansion
 from parkrylov.systems.terms import Power
 
 # A round has a step for each of these multiples of the shift.
 _POINTS_OF_A_ROUND = (0.5, 2.0, 0.25, 4.0)
+_EXACT = 1e-9  # a relative residual that only a solve at this very shift leaves
 
 
 class TailShift:
@@ -33,18 +34,24 @@ class TailShift:
         self._forces = forces[:, independent_columns(system.layout, forces)[0]]
         tell(system.comm, f"a shift at {shift:.6g} rad/s takes in the modes above the band")
 
+    def was_used_for(self, size: int) -> bool:
+        """Return whether the leading columns of W are exact here, as those of a released checkpoint may be."""
+        comm = self._space.system.comm
+        residuals = column_norms(comm, self._residuals(self._shift, size))
+        return size < self._space.system.size and bool((residuals < _EXACT * column_norms(comm, self._forces)).all())
+
     def make_round(self) -> None:
         space = self._space
         for multiple in _POINTS_OF_A_ROUND:
             if space.W.size < space.system.size:
                 space.solver.move_to(self._shift)
-                space.W.absorb(space.solver.solve(self._residuals(multiple * self._shift)))
+                space.W.absorb(space.solver.solve(self._residuals(multiple * self._shift, space.W.size)))
                 space.end_step()
 
-    def _residuals(self, s: float) -> np.ndarray:
+    def _residuals(self, s: float, size: int) -> np.ndarray:
         system = self._space.system
         W = self._space.W
-        small = self._expansion.projection.model(W.size).P.at(s)
-        projected = W.adjoint_times(self._forces)
+        small = self._expansion.projection.model(size).P.at(s)
+        projected = W.adjoint_times(self._forces, size)
         states = W @ on_root(system.comm, lambda: np.linalg.solve(small, projected))
         return self._forces - system.combine({f: f(s) * states for f in system.P})
