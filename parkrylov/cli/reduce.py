@@ -213,9 +213,8 @@ def _confirmed(model: Any, points: list[dict[str, Any]]) -> str:
 
     lowest, highest = (hertz_text(points[place]["frequency"]) for place in (0, -1))
     largest = max(point["error"] for point in points)
-    line = (
-        f"confirmed: the error is at most {largest:.1e} in {counted(len(points), 'true solve')}, {lowest} to {highest}"
-    )
+    places = f"at {lowest}" if lowest == highest else f"{lowest} to {highest}"
+    line = f"confirmed: the error is at most {largest:.1e} in {counted(len(points), 'true solve')}, {places}"
     if model.description.modal_damping:
         return f"{line}, with a lighter Rayleigh damping in place of the modal one"
     return line

@@ -44,6 +44,7 @@ DOUBTFUL_FREQUENCIES = 50  # kept with the model, for verification
 # True solutions may show a miss so often. After the first few, a factorisation at the worst one helps too.
 _MOST_MISSES = 8
 _MISSES_WITHOUT_A_NEW_SHIFT = 2
+_POINTS_IN_THE_ASKED_BAND = 12
 
 
 class AdaptiveReduction:
@@ -75,6 +76,9 @@ class AdaptiveReduction:
         self._expansion = choose_expansion(self._space, choice, self._band, self._quantities)
         monitor = BoxMonitor if self._space.system.description.box.free else ErrorMonitor
         self._monitor = monitor(self._expansion, self._band, self._tol, self._quantities)
+        if self._asked_band != self._band:
+            # The true solves lie in the band that was asked for, which may be a small part of the examined one.
+            self._monitor.also_examined = np.linspace(*self._asked_band, _POINTS_IN_THE_ASKED_BAND)
         self._confirmation = Confirmation(self._expansion, self._tol, self._monitor.target, self._asked_band[0])
         self._expansion.start(self._monitor.band)
         return self._converge()

@@ -106,6 +106,7 @@ class ErrorMonitor:
         self.promised_band = band if self._is_circuit else self.band
         self._sentinels = even_grid(self.band, _EVEN_SENTINELS, _SENTINELS_PER_DECADE)
         self._scouts = np.zeros(0)
+        self.also_examined = np.zeros(0)  # frequencies that join every examination of the band
         assumed = 1.0 if self._is_circuit else _ASSUMED_ROUNDING / np.sqrt(self._system.size)
         self._rounding = [Rounding(assumed)] * len(quantities)
 
@@ -207,9 +208,8 @@ class ErrorMonitor:
         spectrum = PolesAndZeros.joined(spectra)
         if self.promised_band[0] < self.band[0]:
             spectrum = self._below_the_slowest_pole(spectrum)
-        estimates = self._estimate(
-            reduction.model, smaller_size, spectrum.critical_grid(), spectra, setting, is_final=True
-        )
+        frequencies = np.union1d(spectrum.critical_grid(), spectrum.allowed(self.also_examined))
+        estimates = self._estimate(reduction.model, smaller_size, frequencies, spectra, setting, is_final=True)
         is_precise = self._expansion.projection.precise
         measured = (measure_rounding(self._space, reduction, estimate, precise=is_precise) for estimate in estimates)
         self._rounding = [Rounding(_ROUNDING_MARGIN * own.multiple, _ROUNDING_MARGIN * own.limit) for own in measured]

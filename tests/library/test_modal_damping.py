@@ -124,6 +124,14 @@ def test_a_checkpoint_keeps_no_blocks_from_above_the_band(folder):
     assert report["convergence"][0][0] <= columns < report["basis_size"] - 4
 
 
+def test_a_narrow_band_is_confirmed_across_its_width(folder):
+    with BEAM.load(folder, damping_ratio=0.02, **CLAMPED) as system:
+        points = parkrylov.reduce(system, band=(399, 400)).report["confirmation"]["points"]
+    frequencies = [point["frequency"] for point in points]
+    assert len(frequencies) >= 4
+    assert 399 <= frequencies[0] < 399.4 < 399.8 < frequencies[-1] <= 400
+
+
 def test_a_shaken_checkpoint_is_resumed_but_for_no_other_top(folder):
     beam, options = Beam.of(110), CASES["shaken"] | {"damping_ratio": 0.02}
     with beam.load(folder, **options) as system:
