@@ -258,7 +258,7 @@ class PolesAndZeros:
         """The critical grid with each gap cut in three, and the flanks of every peak and dip."""
         grid = self.critical_grid()
         thirds = grid[:-1, None] + np.diff(grid)[:, None] * (0, 1 / 3, 2 / 3)
-        return self.allowed(np.concatenate([thirds.ravel(), grid[-1:], self._flanks((1, 4))]))
+        return np.union1d(grid, self.allowed(np.concatenate([thirds.ravel(), self._flanks((1, 4))])))
 
     def _flanks(self, offsets: tuple[float, ...]) -> np.ndarray:
         """Points at these multiples of their half-widths, on both sides of the peaks and dips."""

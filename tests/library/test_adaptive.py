@@ -3,6 +3,7 @@ import logging
 import campaign
 import numpy as np
 import pytest
+import scipy.linalg as la
 from campaign import KINDS
 from dense import COMM, Dense, chain, distance, promised_error
 
@@ -75,6 +76,15 @@ def test_a_free_structure_from_zero_says_where_the_promise_starts():
         model = parkrylov.reduce(full.system(), band=(0, 0.03), tol=1e-4)
     assert 0 < model.band[0] <= 3e-6
     assert distance(model.sweep(model.band[:1]), full.response(model.band[:1])) < 1e-4
+
+
+def test_a_band_within_the_exempt_width_of_an_undamped_pole_holds_at_its_ends():
+    full = chain(40, ports=(0,), damping=0)
+    K, _, M = full.P
+    resonance = np.sqrt(la.eigvalsh(K, M)[2]) / (2 * np.pi)
+    band = (resonance * (1 - 5e-5), resonance * (1 + 5e-5))
+    model = parkrylov.reduce(full.system(), band=band, tol=1e-4)
+    assert promised_error(full.response(band), model.sweep(band)) < 1e-4
 
 
 def test_verification_measures_the_true_error():
