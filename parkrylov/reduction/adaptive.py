@@ -168,6 +168,8 @@ class AdaptiveReduction:
         space, tol, grading = self._space, self._tol, self._monitor.grading
         assessments = [assessment, *assessment.others]
         if not np.isfinite(assessment.noise).any():
+            if not any(estimate.norms.any() for estimate in assessment.estimates):
+                raise SolverError("the response is zero throughout the band, as no input reaches an output")
             raise SolverError(
                 "the projected matrix is singular throughout the band; does every unknown have an equation?"
             )

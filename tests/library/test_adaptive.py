@@ -87,6 +87,14 @@ def test_a_band_within_the_exempt_width_of_an_undamped_pole_holds_at_its_ends():
     assert promised_error(full.response(band), model.sweep(band)) < 1e-4
 
 
+def test_ports_on_parts_that_do_not_touch_are_named_as_the_cause_of_a_zero_response():
+    P = [la.block_diag(term, term) for term in chain(20, ports=(0,)).P]
+    ports = np.eye(40)
+    full = Dense(P, ports[:, [3]], [ports[[23]], 0 * ports[[23]]], np.zeros((1, 1)))
+    with pytest.raises(parkrylov.SolverError, match="no input reaches an output"):
+        parkrylov.reduce(full.system(), band=BAND)
+
+
 def test_verification_measures_the_true_error():
     full = chain()
     model = parkrylov.reduce(full.system(), band=BAND, tol=1e-3)
