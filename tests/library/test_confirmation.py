@@ -162,6 +162,30 @@ def test_each_point_has_its_own_parameters(samples):
         assert sample.outputs == pytest.approx(H @ sample.point.mixture, rel=1e-8)
 
 
+@pytest.mark.distributed
+def test_an_iteration_passes_a_settled_basis_by_one_sum_of_its_residuals(monkeypatch):
+    def report():
+        band = (1e-4, 1e-3)
+        return parkrylov.reduce(chain(ports=(0,)).system(), band=band, tol=1e-2, solver="iterative").report
+
+    together = report()
+    monkeypatch.setattr(TrueSolutions, "_pass_together", lambda *_: False)
+    apart = report()
+    saved = apart["counts"]["solved columns"] - together["counts"]["solved columns"]
+    assert saved == len(together["confirmation"]["points"]) - 1 > 0
+    for bounded, measured in zip(together["confirmation"]["points"], apart["confirmation"]["points"], strict=True):
+        assert measured["residual"] <= bounded["residual"] <= 1e-3
+
+
+@pytest.mark.usefixtures("blind_estimate")
+def test_a_sum_of_the_residuals_does_not_pass_a_wrong_basis():
+    full = chain(300)
+    model = parkrylov.reduce(full.system(), band=(0.002, 0.01), tol=1e-3, solver="iterative")
+    grid = np.linspace(0.002, 0.01, 30)
+    assert model.report["confirmation"]["misses"] > 0
+    assert promised_error(full.response(grid), model.sweep(grid)) < 1e-3
+
+
 def test_a_model_whose_true_solves_do_not_converge_is_not_called_converged(monkeypatch):
     monkeypatch.setattr(Confirmation, "_residual_target", 0.0)
     monkeypatch.setattr(TrueSolutions, "iterate", lambda self: None)

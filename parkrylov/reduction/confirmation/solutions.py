@@ -21,6 +21,8 @@ from parkrylov.solvers.gmres import gmres_cycle
 _STEPS_IN_A_CYCLE = 12  # each holds two real vectors for each point
 _MARGIN = 0.5  # of a cycle's target, since an inexact solver leaves more than the recurrence says
 _ROUNDING_MARGIN = 10  # one sample of the rounding errors may be this much below another
+_MARGIN_OF_A_SUM = 100  # its terms may cancel in part
+_TINY = np.finfo(float).tiny
 
 
 class TrueSolutions:
@@ -54,14 +56,36 @@ class TrueSolutions:
         They are relative to A^-1 b, or to the states if A is so near a pole that those are shorter.
         """
         columns = np.flatnonzero(~self.is_solved)
+        residuals = self._true_residuals(columns)
+        # An iteration pays for each column, whereas a factor solves a block at little more than the price of one.
+        if not self._space.solver.factors and self._pass_together(residuals, columns):
+            return
+        self._keep(self._solved_beside_the_forces(residuals, columns), columns)
+
+    def _pass_together(self, residuals: np.ndarray, columns: np.ndarray) -> bool:
+        """Solve one sum of the residuals, with random phases. Return whether that shows each of them to be small."""
+        sizes = self._state_sizes(columns)
+        phases = np.exp(2j * np.pi * np.random.default_rng(self._space.W.size).random(len(columns)))
+        solved = self._solved_beside_the_forces(residuals @ (phases / sizes)[:, None], columns)
+        bounds = _MARGIN_OF_A_SUM * column_norms(self._comm, solved) * sizes / self._references[columns]
+        if not (bounds <= self._target).all():
+            return False
+        self.residuals[columns] = bounds
+        self.is_solved[columns] = True
+        return True
+
+    def _solved_beside_the_forces(self, residuals: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return A^-1 times the residuals. The same solve sets what those of these points are relative to."""
         forces = self._forces[:, columns]
         kept, combinations = independent_columns(self._space.system.layout, forces)
-        block = np.hstack([self._true_residuals(columns), forces[:, kept]])
-        residuals, solved_forces = np.hsplit(self._solved(block), [len(columns)])
+        solved = self._solved(np.hstack([residuals, forces[:, kept]]))
+        solved_residuals, solved_forces = np.hsplit(solved, [residuals.shape[1]])
         of_forces = column_norms(self._comm, solved_forces @ combinations)
-        of_states = column_norms(self._comm, self._states[:, columns] / self._space.W.scale)
-        self._references[columns] = np.maximum(np.minimum(of_forces, of_states), np.finfo(float).tiny)
-        self._keep(residuals, columns)
+        self._references[columns] = np.clip(of_forces, _TINY, self._state_sizes(columns))
+        return solved_residuals
+
+    def _state_sizes(self, columns: np.ndarray) -> np.ndarray:
+        return np.maximum(column_norms(self._comm, self._states[:, columns] / self._space.W.scale), _TINY)
 
     def iterate(self) -> None:
         """Make one cycle for the points that are not solved. They must have been measured with this factor."""
