@@ -66,6 +66,7 @@ class Beam:
         forces = [rows / rows.sum() for _, rows in (self.port(text, "") for text in inputs)]
         moves = [self.port(text, "displacement") for text in move]
         f = np.column_stack(forces + [0 * rows for _, rows in moves])
+        observed = [self.port(text, "displacement") for text in outputs]
         for s in 2j * np.pi * np.asarray(frequencies):
             P = self.K + s * C + s**2 * self.M
             x = np.column_stack([0j * own for own in forces] + [rows / s ** POWERS[kind] for kind, rows in moves])
@@ -73,7 +74,7 @@ class Beam:
             H.append(
                 [
                     rows @ (P @ x - f) if kind == "reaction" else s ** POWERS[kind] * rows @ x / rows.sum()
-                    for kind, rows in (self.port(text, "displacement") for text in outputs)
+                    for kind, rows in observed
                 ]
             )
         return np.array(H)

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 from mpi4py import MPI
+from scipy.sparse.linalg import splu
 
 import parkrylov
 
@@ -123,7 +125,13 @@ class Dense:
 
     def response(self, frequencies):
         E, A, B, L = self.linearised()
-        return np.array([self.D + L @ np.linalg.solve(2j * np.pi * f * E - A, B) for f in frequencies])
+        points = 2j * np.pi * np.asarray(frequencies)
+        if len(A) < 100 or np.count_nonzero(A) > A.size / 10:
+            return np.array([self.D + L @ np.linalg.solve(s * E - A, B) for s in points])
+        # A long chain takes a small part of the time as a sparse matrix.
+        E = sp.csc_matrix(E)
+        A = sp.csc_matrix(A)
+        return np.array([self.D + L @ splu(s * E - A).solve(B.astype(complex)) for s in points])
 
     def moments(self, s0, count):
         (M, R), L = self.pair(s0), self.linearised()[3]

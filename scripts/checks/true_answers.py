@@ -18,6 +18,8 @@ def _balancing(sizes: sp.spmatrix) -> np.ndarray:
     """From the diagonal, and for a multiplier from what it constrains."""
     diagonal = sizes.diagonal()
     scale = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(diagonal)), where=diagonal > 0)
+    if scale.all():
+        return scale
     largest = (sizes @ sp.diags(scale)).max(axis=1).toarray().ravel()
     return np.where(scale > 0, scale, 1 / np.where(largest > 0, largest, 1))
 
@@ -25,18 +27,23 @@ def _balancing(sizes: sp.spmatrix) -> np.ndarray:
 def true_response(case: Case, frequencies: np.ndarray) -> np.ndarray:
     """By sparse LU, refined with residuals in extended precision."""
     P = polynomial_form(case)
+    precise = [matrix.tocsr().astype(np.clongdouble) for matrix in P]
     B = np.pad(case.B, ((0, P[0].shape[0] - len(case.B)), (0, 0))).astype(complex)
+    # On one pattern, each frequency's matrix is a sum of arrays.
+    pattern = sum(map(abs, P)).tocoo()
+    values = np.array([np.asarray(matrix[pattern.row, pattern.col]).ravel() for matrix in P])
+    powers = np.arange(len(P))
     H = []
     for s in 2j * np.pi * frequencies:
-        scale = _balancing(sum(abs(s) ** k * abs(matrix) for k, matrix in enumerate(P)))
-        lu = splu(
-            sp.diags(scale, format="csc")
-            @ sum(s**k * matrix for k, matrix in enumerate(P))
-            @ sp.diags(scale, format="csc")
-        )
+        pattern.data = abs(s) ** powers @ np.abs(values)
+        scale = _balancing(pattern)
+        scaled = scale[pattern.row] * (s**powers @ values) * scale[pattern.col]
+        lu = splu(sp.csc_matrix((scaled, (pattern.row, pattern.col)), pattern.shape))
         x = np.zeros(B.shape, np.clongdouble)
-        for _ in range(3):
-            residual = B - sum(np.clongdouble(s) ** k * (matrix @ x) for k, matrix in enumerate(P))
+        residual = B
+        for step in range(3):
+            if step:
+                residual = B - sum(np.clongdouble(s) ** k * (matrix @ x) for k, matrix in enumerate(precise))
             x += scale[:, None] * lu.solve(scale[:, None] * residual.astype(complex))
         H.append(sum(s**j * (Lj @ x[: len(case.B)].astype(complex)) for j, Lj in case.L.items()))
     return np.array(H) + (0 if case.D is None else case.D)

@@ -53,7 +53,7 @@ def test_an_exception_in_a_users_function_ends_all():
 
 def start(plate, *options, ranks=1):
     """A reduction that has just made its first factorisation."""
-    line = words("reduce", plate, "--band 10:12kHz -o rom.npz", *options, ranks=ranks)
+    line = words("reduce", plate, "--band 10:6kHz -o rom.npz", *options, ranks=ranks)
     job = subprocess.Popen(line, env=ENVIRONMENT, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
     assert "shift 1" in job.stderr.readline()
     return job
@@ -66,7 +66,7 @@ def test_sigusr1_stops_all_ranks_and_the_same_command_resumes(plate):
     assert (job.returncode, os.listdir()) == (75, ["saved"])
     assert (
         "resuming from saved"
-        in run("reduce", plate, "--band 10:12kHz -o rom.npz --checkpoint saved --verify 1", ranks=3).stderr
+        in run("reduce", plate, "--band 10:6kHz -o rom.npz --checkpoint saved --verify 1", ranks=3).stderr
     )
 
 
@@ -75,7 +75,7 @@ def test_sigterm_leaves_a_checkpoint_even_if_none_was_asked_for(plate):
     job.terminate()
     job.communicate(timeout=60)
     assert (job.returncode, os.listdir()) == (75, ["rom.npz.checkpoint"])
-    assert "resuming" in run("reduce", plate, "--band 10:12kHz -o rom.npz").stderr
+    assert "resuming" in run("reduce", plate, "--band 10:6kHz -o rom.npz").stderr
     assert os.listdir() == ["rom.npz"]
 
 
@@ -100,6 +100,7 @@ def test_a_closed_pipe_is_no_crash(plate):
 
 @needs("pgrep")
 @pytest.mark.parametrize("seed", [0, 1, 3])
+@pytest.mark.long
 def test_a_killed_run_resumes_within_tolerance(tmp_path, seed):
     assert kills.trial(seed, tmp_path)[0] <= kills.TOL
 

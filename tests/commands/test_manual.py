@@ -11,9 +11,8 @@ from running import COMMAND, ENVIRONMENT, ROOT, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCKS = {page: re.findall(r"(?ms)^```(sh|python)\n(.*?)^```", page.read_text()) for page in PAGES}
-LONG_PAGES = ("parameters.md", "electromagnetic.md")
 WITH_EXAMPLES = [
-    pytest.param(page, marks=[pytest.mark.long] * (page.name in LONG_PAGES)) for page in PAGES if BLOCKS[page]
+    pytest.param(page, marks=[pytest.mark.long] * (page.name != "README.md")) for page in PAGES if BLOCKS[page]
 ]
 
 

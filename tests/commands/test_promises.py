@@ -229,6 +229,7 @@ def test_a_later_format_is_refused():
         *("netlist", "dialects", "extracted", "parasitics", "factor", "factor-table", "octave", "abaqus", "mesh"),
     ],
 )
+@pytest.mark.long
 def test_a_little_fuzzing(parser):
     import fuzz
 

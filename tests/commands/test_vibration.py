@@ -147,7 +147,7 @@ def unknowns(path, name):
 CLAMPED = "beam --dof-map beam/job.dof --fix 1:3,1:5"
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.long), 3])
+@pytest.mark.parametrize("ranks", [1, *(pytest.param(ranks, marks=pytest.mark.long) for ranks in (2, 3))])
 def test_shapes_and_fields_lie_on_the_nodes_of_their_labels(beam, ranks):
     modes = np.pad(la.eigh(beam.K[2:, 2:], beam.M[2:, 2:])[1][:, :3], ((2, 0), (0, 0)))
     run("poles", CLAMPED, "--count 3 --mesh beam.inp --shapes full.vtu -o poles.npz --plot modes.png", ranks=ranks)

@@ -63,6 +63,7 @@ def assert_read(path, expected, words="", **options):
 
 @settings(max_examples=4)
 @given(st.integers(0, 2**32))
+@pytest.mark.long
 def test_one_model_in_every_layout_and_naming(folder, seed):
     rng = np.random.default_rng(seed)
     model = Structure.random(rng)

@@ -145,6 +145,7 @@ def test_a_checkpoint_goes_on_as_it_began(folder, first_fields, count):
     assert promised_error(full.response(GRID), model.sweep(GRID)) < 1e-4
 
 
+@pytest.mark.long
 def test_many_reactions_reach_a_tight_tolerance():
     free, held = chain(150, (0,)), np.arange(100, 150, 3)
     P = [np.pad(matrix, (0, len(held))) for matrix in free.P]

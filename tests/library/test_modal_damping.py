@@ -23,7 +23,7 @@ def error_of(beam, folder, tol, **options):
     return entry_error(beam.response(FREQUENCIES, **options), model.sweep(FREQUENCIES)), model
 
 
-@pytest.mark.parametrize("ratios", [0.02, TABLE])
+@pytest.mark.parametrize("ratios", [pytest.param(0.02, marks=pytest.mark.long), TABLE])
 @pytest.mark.parametrize("case", CASES)
 def test_the_tolerance_holds(folder, case, ratios):
     error, model = error_of(Beam.of(40), folder, 1e-4, damping_ratio=ratios, **CASES[case])
@@ -46,6 +46,7 @@ def test_other_structures(folder, beam, options):
 
 @settings(max_examples=4)
 @given(st.integers(17, 50), st.sampled_from(list(CASES)), st.floats(0.002, 0.2), st.sampled_from([1e-2, 1e-3, 1e-5]))
+@pytest.mark.long
 def test_any_ratio_and_tolerance(folder, elements, case, ratio, tol):
     assert error_of(Beam.of(elements), folder, tol, damping_ratio=ratio, **CASES[case])[0] < tol
 

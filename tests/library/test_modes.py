@@ -77,6 +77,7 @@ def test_the_norm_of_a_large_matrix_is_nearly_exact():
     assert found == pytest.approx(true, rel=1e-2)
 
 
+@pytest.mark.long
 def test_a_model_of_many_resonances_keeps_its_tolerance():
     full, band = chain(300, ports=(0,), damping=1e-3), (0.002, 0.16)
     model = parkrylov.reduce(full.system(), band=band, tol=1e-4)

@@ -52,7 +52,18 @@ def test_full_sweeps_from_attofarads_to_gigaohms(folder, seed):
         )
 
 
-@pytest.mark.parametrize("network", [*map(extreme, range(4)), *map(interconnect, range(6)), wire()])
+FURTHER_NETWORKS = [*map(extreme, range(2, 4)), *map(interconnect, range(2, 6))]
+
+
+@pytest.mark.parametrize(
+    "network",
+    [
+        *map(extreme, range(2)),
+        *map(interconnect, range(2)),
+        wire(),
+        *(pytest.param(network, marks=pytest.mark.long) for network in FURTHER_NETWORKS),
+    ],
+)
 def test_a_model_and_its_export_keep_s_and_are_exact_at_0_hz(folder, network):
     with load(folder, network) as system:
         model = parkrylov.reduce(system, band=network.band, tol=1e-5)

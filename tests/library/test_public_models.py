@@ -106,6 +106,7 @@ def test_nastrans_layouts_agree(data):
     assert punched["CMPLX"][0, 0] == 6.223991745e-01 + 9.231721747e-02j
 
 
+@pytest.mark.long
 def test_the_reduced_gun_has_the_published_eigenvalues(data):
     stored, k = scipy.io.loadmat(data / "nlevp/gun.mat"), "(omega / 299792458)"
     factors = {"K": "1", "M": f"-{k}**2", "W1": f"1j * {k}", "W2": f"1j * sqrt({k}**2 - 108.8774**2)"}
@@ -117,6 +118,7 @@ def test_the_reduced_gun_has_the_published_eigenvalues(data):
         assert np.abs(found / published - 1).min() < 1e-6
 
 
+@pytest.mark.long
 def test_the_reduced_microthruster_has_the_published_gain(data):
     stored = scipy.io.loadmat(data / "oberwolfach/T2DAL_BCI.mat", squeeze_me=True, struct_as_record=False)["sys"]
     P = [("s", stored.E), (-1, stored.A[3]), *(("film", matrix) for matrix in stored.A[:3])]

@@ -113,6 +113,7 @@ def burst(t):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.long
 def test_a_response_in_time_is_the_transform_of_that_in_frequency(folder, case):
     rayleigh, t = (150.0, 2e-5), np.arange(4096) / 8192
     with BEAM.load(folder, rayleigh=rayleigh, **CASES[case]) as system:
