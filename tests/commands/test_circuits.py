@@ -39,6 +39,7 @@ def test_a_slice_of_the_campaign():
 
 @needs("ngspice")
 @pytest.mark.parametrize("henries", [0, 5e-11])
+@pytest.mark.long
 def test_an_export_has_the_name_pins_and_operating_point_of_the_original(henries):
     Path("trace.sp").write_text(
         f".subckt Trace In Spare Out Ref\n{ladder('In', 'Out', 200, ground='Ref', ohms=0.1, henries=henries)}.ends\n"
@@ -163,6 +164,7 @@ def test_what_depends_on_the_inner_nodes_is_warned_of():
 
 
 @pytest.mark.parametrize("drive", ["1m", "AC 1m", "PULSE(0 1m 1n)"])
+@pytest.mark.long
 def test_an_export_warns_of_the_sources_that_it_lacks(drive):
     Path("pdn.sp").write_text(f".subckt pdn a b r=2\n{ladder('a', 'b', 9, ohms='{r}')}I1 n5 0 {drive}\n.ends\n")
     run("reduce pdn.sp --band 0:1GHz -o rom.npz")

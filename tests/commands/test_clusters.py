@@ -41,6 +41,7 @@ sys.exit(main())
     ("fault", "code"),
     [("raise OutOfMemory('too large')", 4), ("raise MemoryError", 4), ("os.kill(os.getpid(), 9)", -9)],
 )
+@pytest.mark.long
 def test_the_model_is_written_before_it_is_verified(plate, fault, code):
     Path("faulty.py").write_text(LATE_FAULT.format(fault=fault))
     done = run(

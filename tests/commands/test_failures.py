@@ -59,6 +59,7 @@ def start(plate, *options, ranks=1):
     return job
 
 
+@pytest.mark.long
 def test_sigusr1_stops_all_ranks_and_the_same_command_resumes(plate):
     job = start(plate, "--checkpoint saved", ranks=2)
     job.send_signal(signal.SIGUSR1)

@@ -37,6 +37,7 @@ def columns(path):
     return dict(zip(headings, np.array(rows, float).T, strict=True))
 
 
+@pytest.mark.long
 def test_every_command_takes_values():
     write_model()
     assert (
@@ -55,6 +56,7 @@ def test_every_command_takes_values():
     assert sorted(np.linalg.eigvals(np.load("ss.npz")["A"])) == pytest.approx([-2, -1])
 
 
+@pytest.mark.long
 def test_families_from_ranges_and_tables():
     write_model()
     Path("designs.csv").write_text("Study\nname;c (Ns/m)\nsoft;0,5\nhard;2\n")

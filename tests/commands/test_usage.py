@@ -54,6 +54,7 @@ def test_given_shifts_and_a_sweep_to_csv():
         assert distance(table[:, 1:].copy().view(complex).reshape(3, 2, 2), full.response([0.01, 0.1, 1])) < 1e-9
 
 
+@pytest.mark.long
 def test_poles_simulate_and_field():
     full = save_chain(size=20, ports=(0, 7))
     np.save("start.npy", np.linspace(1, 0, 20))

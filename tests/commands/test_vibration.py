@@ -53,6 +53,7 @@ def nafems_plate(n=8):
 
 
 @needs("ccx")
+@pytest.mark.long
 def test_nafems_13h_and_13r():
     """The Standard NAFEMS Benchmarks, forced vibration: a simply supported thin square plate."""
     deck, forces, middle = nafems_plate()
@@ -88,6 +89,7 @@ INERTIA = "*DLOAD\nEALL,GRAV,1.,0.,0.,-1."
     [(",RAYLEIGH\n,,60.,0.", SHAKING, "--rayleigh 60,0", 2e-2), ("\n1,60,0.02", INERTIA, "--damping-ratio 0.02", 2e-3)],
     ids=["base motion", "inertia"],
 )
+@pytest.mark.long
 def test_a_shaken_bracket_moves_as_in_calculix(own_damping, load, damping, allowed):
     steps = "*STEP\n*FREQUENCY,STORAGE=YES\n60\n*END STEP\n*STEP\n*STEADY STATE DYNAMICS\n50.,3000.,4\n"
     steps += f"*MODAL DAMPING{own_damping}\n{load}\n*NODE PRINT,NSET=TIP\nU\n*END STEP\n"
@@ -163,6 +165,7 @@ def test_shapes_and_fields_lie_on_the_nodes_of_their_labels(beam, ranks):
     assert distance(unknowns("field.vtu", "displacement")[2:], expected) < 1e-4
 
 
+@pytest.mark.long
 def test_a_shaken_field_in_time_includes_the_support(beam):
     ports = "--fix 1:5 --move 1:3:acceleration --output 17:3 --output 1:3:reaction --damping-ratio 0.05 --units SI"
     run("reduce beam --dof-map beam/job.dof", ports, "--band 0.1:300 --tol 1e-4 -o rom.npz --save-basis basis.npy")

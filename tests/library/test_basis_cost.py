@@ -31,6 +31,7 @@ def banded(kind, size, inputs):
 
 
 @pytest.mark.parametrize("kind", [1, 2, 3, 4, 5, "direct", "product", "inverse"])
+@pytest.mark.long
 def test_w_is_orthonormal_after_300_columns(kind):
     with banded(kind, 600, 10) as system:
         basis = parkrylov.block_krylov(system, shift=0.8, blocks=30)

@@ -34,6 +34,7 @@ def test_a_run_resumes_on_another_number_of_ranks(folder, method):
     assert distance(resumed.sweep([0.1]), expected.sweep([0.1])) < 1e-9
 
 
+@pytest.mark.long
 def test_a_finished_run_goes_on_to_more_without_repeating_solves(folder):
     full, grid = chain(300), np.linspace(0.002, 0.02, 12)
     first = once(lambda: parkrylov.reduce(full.system(MPI.COMM_SELF), band=(0.002, 0.015), tol=1e-2, checkpoint=folder))

@@ -90,6 +90,7 @@ def test_true_solves_alone_never_let_a_wrong_model_pass(expansion):
 
 
 @pytest.mark.usefixtures("blind_estimate", "no_confirmation")
+@pytest.mark.long
 def test_a_miss_that_verification_finds_is_fed_back():
     full = chain(ports=(0,))
     assert promised_error(full.response(GRID), parkrylov.reduce(full.system(), band=BAND).sweep(GRID)) > 1e-3
@@ -178,6 +179,7 @@ def test_an_iteration_passes_a_settled_basis_by_one_sum_of_its_residuals(monkeyp
 
 
 @pytest.mark.usefixtures("blind_estimate")
+@pytest.mark.long
 def test_a_sum_of_the_residuals_does_not_pass_a_wrong_basis():
     full = chain(300)
     model = parkrylov.reduce(full.system(), band=(0.002, 0.01), tol=1e-3, solver="iterative")

@@ -119,6 +119,7 @@ def test_a_factor_on_disk_goes_where_tmpdir_says(plate, folder, monkeypatch, cap
 @pytest.mark.real_petsc  # in a complex one, a real factor is no smaller
 @pytest.mark.parametrize("full", [chain(150), chain(150, damping=0), Dense.random(1), Dense.random(2, is_complex=True)])
 @pytest.mark.filterwarnings("ignore:.* model is unstable")
+@pytest.mark.long
 def test_true_solves_iterate_where_a_complex_factor_does_not_fit(monkeypatch, full):
     def set_up(solver, factor=checked.Solver.set_up):
         if solver._is_doubled:

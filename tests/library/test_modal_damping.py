@@ -40,6 +40,7 @@ def test_the_tolerance_holds(folder, case, ratios):
     ],
     ids=["rotations without mass", "free", "with other damping"],
 )
+@pytest.mark.long
 def test_other_structures(folder, beam, options):
     assert error_of(beam, folder, 1e-5, damping_ratio=0.01, **options)[0] < 1e-5
 
@@ -98,6 +99,7 @@ def test_a_checkpoint_serves_a_tighter_tolerance(folder, first):
 
 
 @pytest.mark.parametrize("keeps_them", [False, True], ids=["now", "as released"])
+@pytest.mark.long
 def test_a_run_that_was_stopped_between_high_shifts_goes_on_to_higher_ones(folder, monkeypatch, keeps_them):
     opened = []
 
@@ -133,6 +135,7 @@ def test_a_narrow_band_is_confirmed_across_its_width(folder):
     assert 399 <= frequencies[0] < 399.4 < 399.8 < frequencies[-1] <= 400
 
 
+@pytest.mark.long
 def test_a_shaken_checkpoint_is_resumed_but_for_no_other_top(folder):
     beam, options = Beam.of(110), CASES["shaken"] | {"damping_ratio": 0.02}
     with beam.load(folder, **options) as system:

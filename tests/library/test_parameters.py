@@ -96,6 +96,7 @@ def test_a_function_serves_as_a_factor_but_cannot_be_saved(folder):
         model.at(layer=0.04)
 
 
+@pytest.mark.long
 def test_a_checkpoint_resumes_with_its_parameters(folder):
     calls = iter(range(100))
     options = {"band": (0.002, 0.01), "tol": 1e-3, "checkpoint": folder / "kept"}
@@ -235,6 +236,7 @@ def test_a_fractional_step_response_is_the_closed_form():
 
 
 @pytest.mark.parametrize("P", ["1 + s + 0.5 * sqrt(s)", "4 + s**2 + 0.3 * s**0.7 + 0.5 * exp(-s) / (1 + s)"])
+@pytest.mark.long
 def test_the_fitted_form_has_the_factors_response_and_stable_poles(P):
     model, grid = scalar_model(P, "exp(-0.5 * s)", "1 / sqrt(1 + s)", band=(0.01, 1)), np.geomspace(0.01, 1, 50)
     form = parkrylov.to_scipy(model)

@@ -35,6 +35,7 @@ def test_slicots_stored_magnitudes(data, name):
         ("nastran/swept", [1.339207, 3.406026, 5.610046, 10.88232], 6),
     ],
 )
+@pytest.mark.long
 def test_natural_frequencies_of_fe_exports(data, path, hertz, digits):
     with parkrylov.load(data / path) as system:
         undamped = parkrylov.second_order(

@@ -24,6 +24,7 @@ def stored(name):
     return Case(P, found["B"].toarray(), L, tuple(found["band"][0]), options=options), found["tol"].item()
 
 
+@pytest.mark.long
 def test_a_false_sharp_pole_excuses_no_error_at_its_top():
     # On the way to convergence, a mixture of this system's null space and a mode passes through the band.
     case, tol = stored("false-sharp-pole")
@@ -32,6 +33,7 @@ def test_a_false_sharp_pole_excuses_no_error_at_its_top():
     assert error <= tol
 
 
+@pytest.mark.long
 def test_an_entry_far_below_the_rounding_of_its_neighbour_is_named():
     _, model, _, _ = campaign.try_case(*stored("entry-below-rounding"), COMM, "auto")
     assert not model.converged

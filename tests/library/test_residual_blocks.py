@@ -52,6 +52,7 @@ def test_an_iterative_solver_stops_early():
     assert rough.report["counts"]["iterations"] < exact.report["counts"]["iterations"]
 
 
+@pytest.mark.long
 def test_many_ports_are_sampled_by_a_few_combinations():
     line = sp.diags([-1.0, 2.1, -1.0], [-1, 0, 1], (32, 32))
     G, B = sp.kronsum(line, line).tocsc(), np.eye(1024)[:, ::30]
@@ -86,6 +87,7 @@ def test_a_checkpoint_goes_on_as_it_began_on_other_ranks(folder):
     COMM.Barrier()
 
 
+@pytest.mark.long
 def test_a_resumed_run_estimates_again_after_a_few_steps(folder):
     full, calls = chain(600, (0,)), itertools.count(1)
     options = {"band": (0.002, 0.06), "checkpoint": folder / "saved"}
@@ -106,6 +108,7 @@ def test_a_converged_checkpoint_makes_no_more_steps(folder, monkeypatch):
         parkrylov.reduce(chain(300).system(), time_limit=0, **options)
 
 
+@pytest.mark.long
 def test_sequences_take_over_where_residuals_are_lost_in_rounding(monkeypatch, folder):
     monkeypatch.setattr("parkrylov.reduction.expansion.choice._are_residuals_cheaper", lambda space, strategy: True)
     options = {"band": BAND, "checkpoint": folder / "saved", "checkpoint_interval": 0}
@@ -125,6 +128,7 @@ def test_a_wrong_expansion_is_refused(options):
 
 
 @pytest.mark.parametrize(("last", "expansion"), [(2.0, "residual"), (-2.0, "krylov")])
+@pytest.mark.long
 def test_the_choice_for_a_large_structure_and_for_coupled_fields(last, expansion):
     size = 15_000
     K = sp.diags([-1.0, np.r_[np.full(size - 1, 3.0), last], -1.0], [-1, 0, 1], (size, size))
