@@ -61,6 +61,8 @@ class Reference:
     """Frequencies are in Hz. `residual` is the largest relative one that is left, measured after a solve."""
 
     def __init__(self, case: MeshCase, residual: float) -> None:
+        if np.issubdtype(PETSc.ScalarType, np.complexfloating):
+            raise RuntimeError("the reference needs a real build of PETSc, whose factors count the modes")
         self._top = case.band[1]
         self._output_power = case.output_power
         rate = 2 * np.pi * self._top

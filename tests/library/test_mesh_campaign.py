@@ -6,6 +6,8 @@ import pytest
 from dense import COMM, promised_error
 from scipy.sparse.linalg import spsolve
 
+# The reference counts modes by inertia, which a complex factor does not give.
+pytestmark = pytest.mark.real_petsc
 SEEDS = {"cavity": 0, "solid": 1}
 
 
