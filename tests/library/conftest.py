@@ -1,3 +1,4 @@
+import importlib
 import os
 import shutil
 import sys
@@ -35,6 +36,12 @@ def folder():
     comm.Barrier()
     if comm.rank == 0:
         shutil.rmtree(path)
+
+
+@pytest.fixture
+def few_steps(monkeypatch):
+    """A response in time starts from 20 steps, which is enough for a simple one and far quicker on a full model."""
+    monkeypatch.setattr(importlib.import_module("parkrylov.analysis.simulate"), "_FEWEST_STEPS", 20)
 
 
 @pytest.fixture(autouse=True)

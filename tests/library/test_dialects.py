@@ -1,7 +1,5 @@
 """What the simulators' and extractors' files mean, against closed forms."""
 
-import sys
-
 import numpy as np
 import pytest
 from dense import distance, once
@@ -97,9 +95,8 @@ def test_a_hierarchical_name(folder, name):
         ("pulse(0 2 0 2 2 0 4)", [0, 1, 2, 1, 0]),
     ],
 )
-def test_waveforms(folder, monkeypatch, source, values):
-    # The node follows its source at once, so a few steps serve as well as hundreds.
-    monkeypatch.setattr(sys.modules["parkrylov.analysis.simulate"], "_FEWEST_STEPS", 20)
+@pytest.mark.usefixtures("few_steps")
+def test_waveforms(folder, source, values):
     with load(folder, f"t\nI1 0 a {source}\nR1 a 0 1\nC1 a 0 1n\n.tran 1 4\n") as system:
         (waveform,) = unwrap(system).description.transient.waveforms
         assert values_at(waveform, np.arange(5.0)) == pytest.approx(values)

@@ -68,7 +68,7 @@ def test_a_subcircuits_pins_are_its_ports(folder):
 
 
 @pytest.mark.parametrize("is_reduced", [False, True])
-@pytest.mark.long
+@pytest.mark.usefixtures("few_steps")
 def test_a_netlist_runs_its_own_sources_from_its_operating_point(folder, is_reduced):
     text = """two ramps of one shape, on a supply
 Vdd vdd 0 2

@@ -6,6 +6,7 @@ import scipy.io
 import scipy.linalg as la
 import scipy.sparse as sp
 from dense import Dense, chain, once
+from scipy.sparse.linalg import eigs
 
 import parkrylov
 from parkrylov.analysis.stability import unstable_poles
@@ -69,7 +70,9 @@ def test_published_problems(data, name):
         scaled = [rate**k * scale[:, None] * A.toarray() * scale for k, A in enumerate(P)]
         E, A, *_ = Dense(scaled, np.zeros((len(scale), 1)), [np.zeros((1, len(scale)))] * (len(P) - 1), 0).linearised()
         shift = 2j * np.pi * target / rate if name != "shaft" else 1.0
-        values = la.eigvals(la.solve(shift * E - A, E))
+        inverted = la.solve(shift * E - A, E)
+        # The plasma's shift is its target, so the nearest poles suffice.
+        values = la.eigvals(inverted) if name == "shaft" else eigs(inverted, 20, v0=np.ones(len(E)))[0]
         return rate * (shift - 1 / values[values != 0])
 
     with parkrylov.higher_order(P) as system:

@@ -109,9 +109,9 @@ def test_the_field_at_a_frequency_comes_back_from_a_saved_basis(folder):
 
 @pytest.mark.parametrize(
     ("times", "message"),
-    [([-1, -0.5, 1], "samples from -1 s until then"), ([100, 100.5, 101], "first sample at 100 s")],
+    [([-1, -0.5, 1], "samples from -1 s until then"), ([100, 104, 108], "first sample at 100 s")],
 )
-@pytest.mark.long
+@pytest.mark.usefixtures("few_steps")
 def test_samples_that_are_out_of_step_with_the_run_get_a_warning(times, message):
     with parkrylov.higher_order([2 * EYE, EYE], B=ONES) as system, pytest.warns(ModelWarning, match=message):
         parkrylov.simulate(system, (times, [0, 1, 0]), duration=times[-1], points=5, tol=0.1)
