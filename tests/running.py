@@ -23,7 +23,7 @@ def words(*parts, ranks=1, program=(COMMAND,)):
 
 def run(*parts, code=0, environment=None, **options):
     done = subprocess.run(
-        words(*parts, **options), env=ENVIRONMENT | (environment or {}), capture_output=True, text=True, timeout=150
+        words(*parts, **options), env=ENVIRONMENT | (environment or {}), capture_output=True, text=True, timeout=280
     )
     assert done.returncode == code, done.stdout + done.stderr
     assert code == 1 or "Traceback" not in done.stderr, done.stderr

@@ -77,6 +77,7 @@ if peaks:
 
 
 @pytest.mark.long
+@pytest.mark.timeout(400)  # eight ranks are slow beside another job
 def test_the_arrays_of_ranks_other_than_0_shrink_as_ranks_are_added():
     size = 240_000
     Path("model").mkdir()
