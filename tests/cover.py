@@ -24,6 +24,7 @@ class Run(NamedTuple):
             "one_rank": self.ranks == 1,
             "several_ranks": self.ranks > 1,
             "real_petsc": self.build != "complex",
+            "int32_petsc": self.build != "real64",
             "complex_petsc": self.build == "complex",
         }
         return next((marker for marker in markers if not is_met.get(marker, True)), None)

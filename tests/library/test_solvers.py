@@ -37,6 +37,7 @@ def test_mumps_factors_half_of_a_symmetric_matrix(symmetric, shift):
 
 @pytest.mark.skipif(not runtime.has_package("superlu_dist"), reason="this PETSc has no SuperLU_DIST")
 @pytest.mark.parametrize("symmetric", [False, True])
+@pytest.mark.int32_petsc  # Debian's build with 64-bit indices has no SuperLU_DIST
 def test_superlu_stands_in_for_mumps(monkeypatch, symmetric):
     monkeypatch.setattr(runtime, "has_package", lambda name: name == "superlu_dist")
     assert check_solves(symmetric, 0.5j) == "superlu_dist lu"
