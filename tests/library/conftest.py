@@ -45,11 +45,11 @@ def few_steps(monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def _last_bits(request):
+def _last_bits():
     """With PARKRYLOV_TEST_DISTURB set to a seed, every system's matrices differ in their last bits."""
     seed = os.environ.get("PARKRYLOV_TEST_DISTURB")
     with pytest.MonkeyPatch.context() as patch:
-        if seed and not request.node.get_closest_marker("exact"):
+        if seed:
             disturb_systems(patch, int(seed))
         yield
 

@@ -9,6 +9,7 @@ from dense import COMM, Dense, chain, distance, promised_error
 
 import parkrylov
 from parkrylov import ModelWarning, ToleranceError
+from parkrylov.reduction.compression.snapshots import Snapshots
 from parkrylov.reduction.monitor import Assessment, ErrorMonitor
 
 BAND = (0.002, 0.03)
@@ -50,6 +51,24 @@ def test_a_resonance_that_successive_models_both_miss_is_found():
     assert distance(full.response(peak), tuned.response(peak)) > 3e-5
     assert distance(full.response(GRID), tuned.response(GRID)) < 1e-6
     assert distance(parkrylov.reduce(tuned.system(), band=BAND, tol=1e-5).sweep(peak), tuned.response(peak)) < 1e-5
+
+
+def test_compression_leaves_out_the_states_beside_a_sharp_pole_if_they_are_noise(monkeypatch):
+    full, sharp = chain(damping=0.3), 0.0025
+    P = [la.block_diag(matrix, own) for matrix, own in zip(full.P, [(2 * np.pi * sharp) ** 2, 0, 1], strict=True)]
+    B = np.vstack([full.B, [0.01, 0.01]])
+    full = Dense(P, B, [B.T, 0 * B.T], full.D)
+    plain_basis = Snapshots.basis
+
+    def basis(self, weights, choice):
+        found = plain_basis(self, weights, choice)
+        is_noise = np.abs(self._estimates[0].frequencies / sharp - 1) < 0.005
+        return found[:, ::-1] if weights[:, is_noise].any() else found
+
+    monkeypatch.setattr(Snapshots, "basis", basis)
+    model = parkrylov.reduce(full.system(), band=BAND, tol=1e-4)
+    assert model.size < 0.75 * model.report["basis_size"]
+    assert promised_error(full.response(GRID), model.sweep(GRID)) < 1e-4
 
 
 def test_a_size_limit_gives_the_best_model_and_an_honest_error():

@@ -47,12 +47,24 @@ def test_a_multiplier_without_an_equation_makes_no_growing_pole():
     assert not lost_stability
 
 
-@pytest.mark.exact  # their last bits are what puts these poles into the band
 @pytest.mark.parametrize("number", [1, 2])
-def test_a_null_space_that_rounding_moves_into_the_band_is_compressed_away(number):
+def test_a_null_space_that_rounding_moves_into_the_band_spoils_only_its_bottom(number):
     case, tol = stored(f"null-space-in-band-{number}")
-    with campaign.build(case, COMM) as system:
-        model = parkrylov.reduce(system, band=case.band, tol=tol)
     grid = np.geomspace(1e-7, 1e-3, 9)
-    assert model.size < model.report["basis_size"] / 2
+    with campaign.build(case, COMM) as system:
+        try:
+            model = parkrylov.reduce(system, band=case.band, tol=tol)
+        except parkrylov.ToleranceError as error:
+            model = error.model
+    assert promised_error(true_response(case, grid), model.sweep(grid)) < tol
+    # At the band's bottom, the last bits of the matrices change the response by about the tolerance.
+    assert model.converged or "rounding" in model.report["shortfall"]
+
+
+def test_a_band_that_starts_well_above_such_a_null_space_gets_a_static_model():
+    case, tol = stored("null-space-in-band-1")
+    grid = np.geomspace(1e-6, 1e-3, 9)
+    with campaign.build(case, COMM) as system:
+        model = parkrylov.reduce(system, band=(1e-6, 1e-3), tol=tol)
+    assert model.size == case.B.shape[1]
     assert promised_error(true_response(case, grid), model.sweep(grid)) < tol
