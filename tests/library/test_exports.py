@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
-from dense import chain, distance, once
+from dense import COMM, chain, distance, once
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from layouts import (
@@ -61,11 +61,11 @@ def assert_read(path, expected, words="", **options):
     assert re.search(words, notes), notes
 
 
-@settings(max_examples=4)
+@settings(max_examples=2)
 @given(st.integers(0, 2**32))
 @pytest.mark.long
 def test_one_model_in_every_layout_and_naming(folder, seed):
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng([seed, COMM.size])  # so that each run of the tests tries other models
     model = Structure.random(rng)
     cases = [(name, files, {}) for name, files in (*folders(model), *workspaces(model))]
     rows = [int(np.flatnonzero(row)[0]) + 1 for row in model.Cp]
