@@ -4,6 +4,8 @@ It is a projection on all the undamped modes up to beyond the band, whose number
 corrections until the true residuals are small. So it can lack no resonance, however weak or sharp.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
@@ -14,7 +16,8 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 _REACH = 1.15  # the modes go up to this multiple of the band's top
 _NULL_SPACE = 1e-2  # of the top; a curl's null space lies below, and every other mode of a cavity above
 _POINTS = 16
-_MOST_ROUNDS = 60
+_BESIDE_A_PEAK = 1.0001  # times its frequency, as a mode may have no damping
+_MOST_ROUNDS = 200
 _NEGLIGIBLE = 1e-2  # of a round's largest correction
 
 
@@ -99,15 +102,25 @@ class Reference:
         return np.linalg.solve(self._small[0] + s * self._small[1] + s * s * self._small[2], self._ports)
 
     def _converge(self, band: tuple[float, float], target: float) -> None:
-        """Go on until the solutions at two sets of fresh random frequencies in a row have small residuals."""
+        """Go on until the residuals are small at fresh random frequencies, and then at every peak."""
         rng = np.random.default_rng(0)
-        passes = 0
-        for _ in range(_MOST_ROUNDS):
+        low, high = band
+
+        def spread() -> np.ndarray:
             shares = np.r_[(np.arange(_POINTS - 2) + rng.random(_POINTS - 2)) / (_POINTS - 2), 0, 1]
-            corrections = self._corrections(band[0] + (band[1] - band[0]) * shares, rng)
+            return low + (high - low) * shares
+
+        self._correct(spread, target, rng)
+        # Off its peak, a weak mode is too small a part of the state for its residual to show.
+        peaks = self.poles().imag * _BESIDE_A_PEAK
+        peaks = peaks[(peaks > low) & (peaks < high)]
+        self._correct(lambda: np.r_[peaks, spread()], target, rng)
+
+    def _correct(self, frequencies: Callable[[], np.ndarray], target: float, rng: np.random.Generator) -> None:
+        for _ in range(_MOST_ROUNDS):
+            corrections = self._corrections(frequencies(), rng)
             self.residual = np.linalg.norm(corrections, axis=0).max()
-            passes = passes + 1 if self.residual < target else 0
-            if passes == 2:
+            if self.residual < target:
                 return
             corrections -= self._V @ (self._V.T @ corrections)
             squares, mixes = la.eigh(corrections.T @ corrections)
