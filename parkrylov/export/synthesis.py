@@ -20,6 +20,7 @@ from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.description import Description
 from parkrylov.systems.frequencies import lowest_positive
 from parkrylov.systems.network import reflection_sign
+from parkrylov.systems.pencil import EPSILON
 
 _AGREEMENT = 1e-7  # with a model that has no tolerance of its own
 _AGREEMENT_AT_DC = 1e-9
@@ -27,6 +28,7 @@ _AGREEMENT_AT_DC = 1e-9
 _LEAST_SHARE = 0.1
 # A row of A below this part of the median is that of a pole at the origin, and is not scaled up further.
 _LEAST_ROW = 1e-14
+_POINTS_FOR_ROUNDING = 6  # an RC network has no peaks between them
 
 
 @dataclass(frozen=True)
@@ -116,7 +118,24 @@ class _Judge:
         """Of a nodal circuit. Its H is not measured: no simulator's sums could show more of it than they do of S."""
         assert self.z0 is not None
         found = network.scattering_model(self.z0, self._kind)
-        return max(self._error(found, Quantity(z0=self.z0)), self._error_at_dc(found))
+        measured = self._error(found, Quantity(z0=self.z0))
+        if not np.isfinite(measured):
+            return measured
+        # Rounding counts twice: it may hide an error from this measurement, and a simulator's may add one.
+        return max(measured + 2 * self._rounding_of_nodal_sums(found), self._error_at_dc(found))
+
+    def _rounding_of_nodal_sums(self, terminated: DenseModel) -> float:
+        """Bound the change of an RC network's S if each entry of its nodal matrices is off by one rounding.
+
+        That is large where the circuit makes a small capacitance as the difference of large ones.
+        """
+        assert self.z0 is not None
+        changes = []
+        for frequency in np.geomspace(*self._band, _POINTS_FOR_ROUNDING):
+            voltages = np.abs(terminated.state_at(frequency))
+            admittances = terminated.P.bound(2 * np.pi * frequency)
+            changes.append(np.linalg.norm(voltages.T @ admittances @ voltages, 2))
+        return float(EPSILON * max(changes) * 2 / self.z0)
 
     def error_of_form(self, form: Realization) -> float:
         # One idle state stands in for none.

@@ -1,5 +1,9 @@
 """Circuits as networks: S, 0 Hz and extreme values, against 200-digit arithmetic on the elements."""
 
+import math
+import re
+from functools import partial
+
 import numpy as np
 import pytest
 from dense import distance, once, promised_error
@@ -41,6 +45,11 @@ def wire(sections=20, ohms=2.5, farads=5e-18):
     return network
 
 
+def with_next_capacitances(netlist, toward):
+    """Return the netlist with the last bit of each capacitor's value changed, and the number of capacitors."""
+    return re.subn(r"(?m)^(C.* )(\S+)$", lambda line: line[1] + repr(math.nextafter(float(line[2]), toward)), netlist)
+
+
 @settings(max_examples=8)
 @given(seed=st.integers(0, 10**6))
 def test_full_sweeps_from_attofarads_to_gigaohms(folder, seed):
@@ -78,6 +87,25 @@ def test_a_model_and_its_export_keep_s_and_are_exact_at_0_hz(folder, network):
         assert exported.input_names == model.input_names
         assert error_of_s(network, exported, points(network)) < 1e-5
         assert error_of_s(network, exported, [0.0]) < 1e-8
+
+
+@pytest.mark.parametrize("farads", [0.3, 0.5])
+def test_an_export_does_not_rest_on_the_last_bits_of_its_values(folder, farads):
+    """As resistors and capacitors, the pin's 100 pF would be the difference of capacitors near 1 F."""
+    network = Network(["a"], (1e5, 1e7))
+    network.add("C", "a", "0", 1e-10)
+    network.add("R", "a", "m", 5e4)
+    network.add("C", "m", "0", farads)
+    with load(folder, network) as system:
+        model = parkrylov.reduce(system, band=network.band, tol=1e-6)
+    once(lambda: write_subcircuit(folder / "small.sp", unwrap(model), None, None))
+    text = (folder / "small.sp").read_text()
+    for toward in (-np.inf, np.inf):
+        rounded, count = with_next_capacitances(text, toward)
+        assert count
+        once(partial((folder / "rounded.sp").write_text, rounded))
+        with parkrylov.load(folder / "rounded.sp") as exported:
+            assert error_of_s(network, exported, points(network)) < 1e-6
 
 
 def test_a_wire_of_50_ohms_is_no_short(folder):
