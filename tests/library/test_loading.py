@@ -66,8 +66,9 @@ def test_abaqus_matrices_are_aligned_by_label_and_constraints_hold(folder):
     masses, held = M * [1, 0, 1, 1, 1, 1], np.diag([0, 0, 0, 0, 0, 1e36])
     write(folder, {"job_STIF1.mtx": labelled(K + held, labels), "job_MASS1.mtx": labelled(masses + held, labels)})
     system = parkrylov.load(folder, inputs=["9:1"], outputs=["-2:1", "4:UY"])
-    expected = np.linalg.inv((K - (0.1 * np.pi) ** 2 * masses)[:5, :5])[[1, 3], :1]
-    assert distance(system.sweep(F)[0], expected) < 1e-13
+    # F lies so near a resonance of this model that one rounding in K would show in the 13th digit.
+    expected = np.linalg.inv((K - (0.2 * np.pi) ** 2 * masses)[:5, :5])[[1, 3], :1]
+    assert distance(system.sweep([0.1])[0], expected) < 1e-13
     assert len(parkrylov.poles(system).s) == 4
     with pytest.raises(InputError, match="constrained"):
         parkrylov.load(folder, inputs=["30:6"])
