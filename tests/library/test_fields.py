@@ -209,11 +209,19 @@ def curl_curl(seed):
     return Dense([K, B @ B.T, np.diag(rng.uniform(1, 3, 220))], B, [0 * B.T, B.T], np.zeros((2, 2)))
 
 
-def test_a_null_space_far_below_the_resonances_costs_no_shifts():
+@pytest.mark.parametrize(("bottom", "is_clear_of_rounding"), [(2e-8, False), (2e-7, True)])
+def test_a_null_space_far_below_the_resonances_costs_no_shifts(bottom, is_clear_of_rounding):
     full = curl_curl(0)
-    model, grid = parkrylov.reduce(full.system(), band=(2e-8, 2e-4), tol=1e-4), np.geomspace(2e-8, 2e-4, 9)
+    grid = np.geomspace(bottom, 2e-4, 9)
+    try:
+        model = parkrylov.reduce(full.system(), band=(bottom, 2e-4), tol=1e-4)
+    except parkrylov.ToleranceError as error:
+        model = error.model
     assert model.report["basis_size"] < 40
+    assert len(model.shifts) == 1
     assert promised_error(full.response(grid), model.sweep(grid)) < 1e-4
+    # At 2e-8 Hz, the last bits of the matrices change the response by about the tolerance.
+    assert model.converged or (not is_clear_of_rounding and "rounding" in model.report["shortfall"])
 
 
 def test_an_instability_of_the_reduction_is_told_from_the_systems():
