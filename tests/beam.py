@@ -59,7 +59,9 @@ class Beam:
             relative[:, ~is_free] = la.solve(K, self.K[np.ix_(is_free, ~is_free)])
         return relative.T @ (modes * 2 * ratio * rates) @ modes.T @ relative
 
-    def response(self, frequencies, *, outputs, inputs=(), fix=(), move=(), rayleigh=(0, 0), damping_ratio=0):
+    def response(
+        self, frequencies, *, outputs, inputs=(), fix=(), move=(), rayleigh=(0, 0), damping_ratio=0, added=lambda s: 0
+    ):
         free, H = self.is_free(fix, move), []
         C = rayleigh[0] * self.M + rayleigh[1] * self.K
         C = C + self.modal_damping(free, damping_ratio) if damping_ratio else C
@@ -68,7 +70,7 @@ class Beam:
         f = np.column_stack(forces + [0 * rows for _, rows in moves])
         observed = [self.port(text, "displacement") for text in outputs]
         for s in 2j * np.pi * np.asarray(frequencies):
-            P = self.K + s * C + s**2 * self.M
+            P = self.K + s * C + s**2 * self.M + added(s)
             x = np.column_stack([0j * own for own in forces] + [rows / s ** POWERS[kind] for kind, rows in moves])
             x[free] = np.linalg.solve(P[np.ix_(free, free)], (f - P @ x)[free])
             H.append(

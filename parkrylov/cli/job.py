@@ -126,6 +126,7 @@ class Job:
             move=tuple(given.move),
             damping_ratio=given.damping_ratio,
             units=given.units,
+            viscous_at=given.viscous_at,
         )
 
     def vectors(self, places: Sequence[str] | None) -> list[Rows] | None:

@@ -115,6 +115,12 @@ def add_model(parser: argparse.ArgumentParser) -> None:
         help="a structure's; they label results, and tables of inputs are converted to them",
     )
     add("--loss-factor", type=values.number, metavar="ETA", help="K becomes (1 + i ETA) K")
+    add(
+        "--viscous-at",
+        type=values.frequency,
+        metavar="HZ",
+        help="a loss factor or structural damping becomes the viscous damping that equals it there",
+    )
     add("--form", choices=("product", "inverse"), help="Pm1 is F1 G F2^H, or F1 G^-1 F2^H")
     add("--subcircuit", metavar="NAME", help="a netlist's subcircuit or a SPEF file's net, with its pins as ports")
 

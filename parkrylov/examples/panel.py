@@ -11,6 +11,7 @@ from parkrylov.examples.structure import Plate
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows
 from parkrylov.systems.assembly import assemble, term_role
+from parkrylov.systems.damping import Damping
 from parkrylov.systems.description import Description
 from parkrylov.systems.factors.declared import declared_box, declared_factor
 from parkrylov.systems.full import FullSystem
@@ -33,7 +34,7 @@ def panel(size: int, comm: MPI.Comm) -> FullSystem:
             for role, value in (roles | {"coordinates": plate.coordinates(layout)}).items()
         },
         order=2,
-        rayleigh=_RAYLEIGH,
+        damping=Damping(_RAYLEIGH),
         description=Description(("force",), ("velocity",), parameters=box.parameters),
         factors={term_role("P", 0): declared_factor(_RUBBER, box, {})},
     )

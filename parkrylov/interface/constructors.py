@@ -13,6 +13,7 @@ import numpy as np
 from parkrylov.errors import InputError
 from parkrylov.interface.models import System, wrap
 from parkrylov.systems.assembly import assemble, term_role
+from parkrylov.systems.damping import Damping
 from parkrylov.systems.description import Description
 from parkrylov.systems.factors.declared import MOST_TERMS, declared_box, declared_factor, require_use
 from parkrylov.systems.factors.table import Table
@@ -60,6 +61,7 @@ def second_order(
     near_null_space: Any = None,
     comm: Any = None,
     fields: Any = None,
+    viscous_at: float | None = None,
 ) -> System:
     """H(s) = D + (Cp + s Cv) (s^2 M + s damping + K)^-1 B. Collective.
 
@@ -74,6 +76,7 @@ def second_order(
         near_null_space: Those motions as columns, for any other mesh.
         comm: The communicator for SciPy and NumPy matrices; MPI.COMM_WORLD by default. PETSc matrices bring their own.
         fields: For each unknown of a coupled model, its field's number. By default the matrices tell.
+        viscous_at: In Hz. The loss factor, or K's imaginary part, becomes the viscous damping that equals it there.
 
     Returns:
         The system, distributed by rows. Close it, or use it in a `with` block.
@@ -86,7 +89,8 @@ def second_order(
     roles = {"P0": K, "P1": damping, "P2": M, "B": B, "L0": Cp, "L1": Cv, "D": D}
     roles |= {"coordinates": coordinates, "near_null_space": near_null_space, "fields": fields}
     names = {"P0": "K", "P1": "damping", "P2": "M", "L0": "Cp", "L1": "Cv"}
-    return wrap(assemble(_given(roles, comm, names), order=2, rayleigh=rayleigh, loss_factor=loss_factor))
+    added = Damping(rayleigh, loss_factor, viscous_at=viscous_at)
+    return wrap(assemble(_given(roles, comm, names), order=2, damping=added))
 
 
 def state_space(*, A: Any, B: Any = None, C: Any = None, D: Any = None, E: Any = None, comm: Any = None) -> System:

@@ -16,6 +16,7 @@ from parkrylov.parallel.collectives import anywhere, largest
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows
 from parkrylov.phrases import counted
+from parkrylov.systems.built_in import Hold
 from parkrylov.systems.description import MOTIONS
 from parkrylov.systems.factors.laurent import power_factor
 from parkrylov.systems.given import Given
@@ -30,32 +31,44 @@ class Constraints(NamedTuple):
 
     is_held: np.ndarray
     is_penalised: np.ndarray
+    is_absent: np.ndarray  # held only because no matrix mentions it
     motions: dict[int, Rows]  # a column for each input: the displacements are s^-k times these
     is_moved_by_loads: bool = False
 
     @property
     def is_moved(self) -> np.ndarray:
-        return np.any([np.zeros_like(self.is_held), *(~_is_empty(motion) for motion in self.motions.values())], axis=0)
+        return np.any([np.zeros_like(self.is_held), *(~is_empty(motion) for motion in self.motions.values())], axis=0)
 
     @property
     def is_still(self) -> np.ndarray:
         return self.is_held & ~self.is_moved
+
+    def holds(self, earlier: np.ndarray | None) -> np.ndarray:
+        """Return a Hold for each of this rank's rows, beside those that its matrices had already."""
+        causes = [self.is_moved, self.is_absent, self.is_held]
+        others = Hold.FREE if earlier is None else earlier
+        return np.select(causes, [Hold.MOVED, Hold.ABSENT, Hold.FIXED], others).astype(np.int8)
+
+
+def no_constraints(draft: Draft) -> Constraints:
+    nothing = np.zeros(draft.layout.local_size, bool)
+    return Constraints(nothing, nothing, nothing, {})
 
 
 def constraints_in_matrices(draft: Draft, *, has_penalties: bool) -> Constraints:
     """Those unknowns that a penalty holds, or that no matrix mentions."""
     comm, stiffness = draft.layout.comm, draft.square("P0")
     is_penalised = (np.abs(stiffness.diagonal()) >= _PENALTY) & has_penalties
-    is_absent = _is_empty(stiffness)
+    is_absent = is_empty(stiffness)
     for role in draft.roles("P"):
         if anywhere(comm, is_absent.any()):
-            is_absent &= _is_empty(draft.square(role))
+            is_absent &= is_empty(draft.square(role))
     motions = {}
     if "B" in draft.given and anywhere(comm, is_penalised.any()):
         motion = _scaled_rows(draft.tall("B"), is_penalised / np.where(is_penalised, stiffness.diagonal(), 1))
         motion = motion.with_values(motion.local.data * (np.abs(motion.local.data) > _LEAST_MOTION))
         motions = {0: motion} if motion.count_nonzero() else {}
-    found = Constraints(is_penalised | is_absent, is_penalised, motions, bool(motions))
+    found = Constraints(is_penalised | is_absent, is_penalised, is_absent, motions, bool(motions))
     _note(draft, is_penalised & ~found.is_moved, "held by 1e36")
     _note(draft, found.is_moved, "moved by a load")
     _note(draft, is_absent, "held, being in no matrix")
@@ -69,19 +82,19 @@ def with_supports(draft: Draft, found: Constraints, fixed: Sequence[Port], moves
     _note(draft, mask_of(fixed, layout) & ~is_moved, "fixed")
     _note(draft, is_moved, "moved")
     if moves:
-        diagonal = Rows.diagonal_matrix(layout, draft.square("P0").diagonal())
-        is_loose = _is_empty(Rows(layout, draft.square("P0").local - diagonal.local))
+        is_loose = is_uncoupled(draft.square("P0"))
         for port in moves:
             if layout.fetch(is_loose, port.rows).all():
                 raise InputError(f"{port.place}: the stiffness couples it to nothing, so it would move nothing")
         inputs = max((draft.tall(role).shape[1] for role in draft.roles("B")), default=0)
         for role in draft.roles("B"):
-            draft.put(role, _widened(draft.tall(role), len(moves)))
-        motions = {k: _widened(motion, len(moves)) for k, motion in motions.items()}
+            draft.put(role, draft.tall(role).widened(0, len(moves)))
+        motions = {k: motion.widened(0, len(moves)) for k, motion in motions.items()}
         for k in sorted({MOTIONS.index(port.kind) for port in moves}):
             own = columns_of(moves, [port.kind == MOTIONS[k] for port in moves], layout, inputs)
             motions[k] = Rows(layout, own.local + motions[k].local) if k in motions else own
-    return found._replace(is_held=found.is_held | is_moved | mask_of(fixed, layout), motions=motions)
+    is_named = is_moved | mask_of(fixed, layout)
+    return found._replace(is_held=found.is_held | is_named, is_absent=found.is_absent & ~is_named, motions=motions)
 
 
 def add_reactions(draft: Draft, constraints: Constraints, outputs: Sequence[Port]) -> None:
@@ -140,16 +153,14 @@ def _note(draft: Draft, chosen: np.ndarray, cause: str) -> None:
         draft.notes.append(f"{counted(number, 'unknown')} {cause}")
 
 
-def _is_empty(matrix: Rows) -> np.ndarray:
+def is_empty(matrix: Rows) -> np.ndarray:
     return np.asarray(abs(matrix.local).sum(axis=1)).ravel() == 0
 
 
-def _widened(rows: Rows, columns: int) -> Rows:
-    local = rows.local
-    return Rows(
-        rows.layout,
-        sp.csr_matrix((local.data, local.indices, local.indptr), (local.shape[0], local.shape[1] + columns)),
-    )
+def is_uncoupled(matrix: Rows) -> np.ndarray:
+    """For each of this rank's rows, whether it is zero off the diagonal."""
+    diagonal = Rows.diagonal_matrix(matrix.layout, matrix.diagonal())
+    return is_empty(Rows(matrix.layout, matrix.local - diagonal.local))
 
 
 def _scaled_rows(rows: Rows, weights: np.ndarray) -> Rows:

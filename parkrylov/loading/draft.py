@@ -1,15 +1,17 @@
 """A system's matrices between their files and their assembly."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows
-from parkrylov.systems.assembly import add_damping, assemble, term_role
+from parkrylov.systems.assembly import assemble, term_role
+from parkrylov.systems.built_in import BuiltIn
+from parkrylov.systems.damping import Damping, add_damping
 from parkrylov.systems.description import Description
 from parkrylov.systems.factors.declared import MOST_TERMS
 from parkrylov.systems.factors.factor import Factor
 from parkrylov.systems.factors.laurent import power_factor, times_power
+from parkrylov.systems.factors.parameters import Parameter
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.given import Given
 
@@ -22,12 +24,18 @@ class Draft:
     given: dict[str, Given]
     factors: dict[str, Factor]
     order: int
-    rayleigh: tuple[float, ...] | None  # this and the loss factor are yet to be added
-    loss_factor: float
+    damping: Damping  # what is yet to be added
+    free: tuple[Parameter, ...]
+    built_in: BuiltIn = field(default_factory=BuiltIn)
     notes: list[str] = field(default_factory=list)
 
     def roles(self, letter: str) -> list[str]:
         return [role for role in self.given if role[0] == letter]
+
+    def port_count(self, letter: str) -> int:
+        """The number of inputs that B has, or of outputs that L has."""
+        shapes = [self.given[role].shape for role in self.roles(letter)]
+        return max((width if height == self.layout.size else height for height, width in shapes), default=0)
 
     def square(self, role: str) -> Rows:
         """It stays in memory, so that its file is read once."""
@@ -44,10 +52,10 @@ class Draft:
         self.given[role] = Given(name, rows.adjoint() if role[0] == "L" else rows, self.layout.comm)
 
     def factor_of(self, role: str, exponent: int = 0) -> Factor:
-        """That of a matrix of P, times a power of s."""
+        """That of a matrix of P, B or L, times a power of s."""
         if role in self.factors:
             return times_power(self.factors[role], exponent)
-        return power_factor(int(role[1:].replace("m", "-")) + exponent)
+        return power_factor(int(role[1:].replace("m", "-") or 0) + exponent)
 
     def add_term(self, letter: str, factor: Factor, tall: Rows, name: str) -> None:
         """To B or L, unless it is zero."""
@@ -57,17 +65,22 @@ class Draft:
             self.put(role, tall, name)
 
     def add_damping(self) -> None:
-        """Otherwise `assemble` does."""
-        if self.rayleigh is not None or self.loss_factor:
-            square = {k: self.given[f"P{k}"] for k in range(3) if f"P{k}" in self.given}
-            add_damping(square, self.layout, self.order, self.rayleigh, self.loss_factor)
-            self.given |= {f"P{k}": matrix for k, matrix in square.items()}
-            self.rayleigh, self.loss_factor = None, 0.0
+        """Add it now, for what must see it. Otherwise `assemble` does."""
+        self.built_in = add_damping(
+            self.given, self.factors, self.layout, self.order, self.damping, self.built_in, self.free
+        )
+        self.damping = Damping()
 
     def assembled(self, form: str | None, description: Description) -> FullSystem:
-        factors = {role: factor for role, factor in self.factors.items() if role in self.given}
-        damping: dict[str, Any] = {"rayleigh": self.rayleigh, "loss_factor": self.loss_factor}
-        return assemble(self.given, order=self.order, form=form, description=description, factors=factors, **damping)
+        return assemble(
+            self.given,
+            order=self.order,
+            form=form,
+            damping=self.damping,
+            description=description,
+            factors={role: factor for role, factor in self.factors.items() if role in self.given},
+            built_in=self.built_in,
+        )
 
     def drop(self, role: str) -> Given:
         return self.given.pop(role)

@@ -14,14 +14,15 @@ from parkrylov.formats.unusable import why_unusable
 from parkrylov.interface.models import ReducedModel, System, wrap
 from parkrylov.loading.circuits.system import system_from_netlist
 from parkrylov.loading.finder import MatrixFinder
+from parkrylov.loading.layers import Layers, read_layers
 from parkrylov.loading.matrix_system import system_from_matrices
+from parkrylov.loading.port_names import OwnPorts, with_stated_names
 from parkrylov.loading.spec import ModelSpec
 from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.files import PathLike, named_errors
 from parkrylov.parallel.ledger import phase
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.storage.basis import read_basis
-from parkrylov.storage.manifest import MANIFEST_NAME, Manifest, is_manifest, read_manifest
 from parkrylov.storage.reduced_model import is_reduced, read_reduced
 from parkrylov.systems.dense import DenseModel, Model
 from parkrylov.systems.description import Description
@@ -52,6 +53,7 @@ def load(
     move: Sequence[str | int] = (),
     damping_ratio: float | Sequence[tuple[float, float]] | PathLike | None = None,
     units: str | None = None,
+    viscous_at: float | None = None,
 ) -> System | ReducedModel:
     """A model from files. Collective.
 
@@ -71,6 +73,7 @@ def load(
         move: Further inputs, each the displacement of some unknowns: "1:3,2:3", or "@FILE:3:acceleration".
         damping_ratio: That of every mode; or pairs of hertz and a ratio, or a file of them. `reduce` applies it.
         units: "SI", "mm" or "in", for plots.
+        viscous_at: In Hz. A loss factor or structural damping becomes the viscous damping that equals it there.
 
     Returns:
         A ReducedModel if the file holds one, and else a System.
@@ -94,6 +97,7 @@ def load(
         move=tuple(map(str, move)),
         damping_ratio=_plain(damping_ratio),
         units=units,
+        viscous_at=viscous_at,
     )
     return wrap(load_spec(spec, communicator(comm), basis).model)
 
@@ -115,7 +119,7 @@ def load_spec(spec: ModelSpec, comm: Any, basis: PathLike | None = None) -> Load
         raise InputError("name a model, or its matrices with --matrix NAME=FILE")
     finder = MatrixFinder(comm)
     with one_blas_thread(), named_errors(spec.model or "the matrices", "read"):
-        loaded = _read(finder, *_with_manifest(finder, spec))
+        loaded = _read(finder, read_layers(finder, spec))
     if basis is None:
         return loaded
     if not isinstance(loaded.model, DenseModel):
@@ -124,54 +128,34 @@ def load_spec(spec: ModelSpec, comm: Any, basis: PathLike | None = None) -> Load
     return Loaded(model, [*loaded.files, Path(basis)])
 
 
-def _with_manifest(finder: MatrixFinder, spec: ModelSpec) -> tuple[ModelSpec, Description]:
-    if (manifest := _manifest_at(finder, spec.model)) is None:
-        return spec, Description()
-    base, description = ModelSpec(**manifest.settings), manifest.description
-    if base.model is None and not (base.matrices or spec.matrices or base.terms):
-        raise InputError(f"{spec.model}: it names no model, and has neither a [matrices] table nor [[terms]]")
-    finder.checksums |= manifest.checksums
-    # A manifest may start from a converted folder, whose own manifest then counts too.
-    if not manifest.checksums and (inner := _manifest_at(finder, base.model)) and inner.checksums:
-        finder.checksums |= inner.checksums
-        converted = ModelSpec(**inner.settings)
-        base = replace(base.over(converted), terms=converted.terms + base.terms)
-        said = {name: value for name, value in vars(description).items() if value}
-        said["parameters"] = inner.description.parameters + description.parameters
-        description = replace(inner.description, **said)
-    return spec.over(base), description
-
-
-def _manifest_at(finder: MatrixFinder, model: str | None) -> Manifest | None:
-    if model is None:
-        return None
-    path = Path(model)
-    if on_root(finder.comm, path.is_dir):
-        path /= MANIFEST_NAME
-        if not on_root(finder.comm, path.is_file):
-            return None
-    source = finder.source(path)
-    return on_root(finder.comm, lambda: read_manifest(source)) if is_manifest(source) else None
-
-
-def _read(finder: MatrixFinder, spec: ModelSpec, description: Description) -> Loaded:
+def _read(finder: MatrixFinder, layers: Layers) -> Loaded:
+    spec = layers.spec
     if spec.model is not None and not on_root(finder.comm, Path(spec.model).is_dir):
         source = finder.source(spec.model)
         if is_netlist(source):
-            if spec.terms or description.parameters:
+            if spec.terms or layers.description.parameters:
                 raise InputError(f"{source}: terms cannot be added to a netlist; convert it to a folder of matrices")
             circuit, included = system_from_netlist(source, spec)
+            circuit.description = _renamed(circuit, layers)
             return Loaded(circuit, finder.files + included)
         if is_reduced(finder.contents(spec.model)):
             if spec != ModelSpec(spec.model):
                 raise InputError(
                     f"{spec.model}: a reduced model's matrices, damping and ports cannot be changed; reduce anew"
                 )
-            return Loaded(read_reduced(spec.model, finder.contents(spec.model)), finder.files)
+            model = read_reduced(spec.model, finder.contents(spec.model))
+            return Loaded(replace(model, description=_renamed(model, layers)), finder.files)
     if spec.subcircuit is not None:
         raise InputError("a subcircuit can be named only for a netlist")
-    system, roles = system_from_matrices(finder, spec, description)
+    system, roles = system_from_matrices(finder, layers)
     return Loaded(system, finder.files, roles)
+
+
+def _renamed(model: Model, layers: Layers) -> Description:
+    """Return the description of a netlist or a reduced model, with any names that a manifest gives its ports."""
+    outputs, inputs = model.D.shape
+    own = OwnPorts(0 if layers.spec.inputs else inputs, 0 if layers.spec.outputs else outputs)
+    return with_stated_names(model.description, layers, own, lambda text: [text]).completed(inputs, outputs)
 
 
 def is_netlist(source: InputFile) -> bool:

@@ -4,44 +4,42 @@ from dataclasses import replace
 
 import numpy as np
 
-from parkrylov.errors import InputError
+from parkrylov.errors import InputError, warn
 from parkrylov.formats.file_matrix import FileMatrix
-from parkrylov.loading.constraints import Constraints, constraints_in_matrices
+from parkrylov.loading.constraints import Constraints, constraints_in_matrices, no_constraints
+from parkrylov.loading.converted import Moves, resume_building
 from parkrylov.loading.damping import modal_ratios, rayleigh_coefficients
 from parkrylov.loading.draft import Draft
 from parkrylov.loading.factors import read_factors
 from parkrylov.loading.finder import MatrixFinder
+from parkrylov.loading.layers import Layers
 from parkrylov.loading.loads import spare_ports
 from parkrylov.loading.maps import Maps
-from parkrylov.loading.named_ports import NamedPorts, connect, described, no_constraints
+from parkrylov.loading.named_ports import NamedPorts, connect, described, in_units
 from parkrylov.loading.numbering import Numbering, aligned, common_numbering, is_square_role
+from parkrylov.loading.port_names import OwnPorts, stated_immittance, with_stated_names
 from parkrylov.loading.roles import assign_roles
 from parkrylov.loading.search import Found, search
 from parkrylov.loading.spec import ModelSpec
 from parkrylov.loading.tables import settled
 from parkrylov.loading.triangles import completed
+from parkrylov.parallel.collectives import anywhere
 from parkrylov.parallel.layout import Layout
-from parkrylov.parallel.rows import Rows, linear_combination
+from parkrylov.parallel.rows import Rows
 from parkrylov.phrases import listing
 from parkrylov.storage.manifest import IDENTITY
+from parkrylov.systems.damping import Damping
 from parkrylov.systems.description import Description, ratios_text
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.given import Deferred, Given
-from parkrylov.systems.labels import NO_LABEL, Labels
 
 _STRUCTURES_WORDS = {"P0": "K", "P1": "damping", "P2": "M", "L0": "Cp", "L1": "Cv", "D": "feedthrough"}
 
 
-def system_from_matrices(
-    finder: MatrixFinder, spec: ModelSpec, description: Description
-) -> tuple[FullSystem, dict[str, FileMatrix]]:
-    """The system, and the matrix that took each role in it. Collective."""
-    if spec.folded_supports and (spec.rayleigh or spec.loss_factor or spec.fix or spec.move):
-        raise InputError(
-            "this model was converted with moving supports or their reactions, which further damping would not reach. "
-            "Add damping and supports to the original files"
-        )
-    factors = read_factors(finder, spec.terms, description.box)
+def system_from_matrices(finder: MatrixFinder, layers: Layers) -> tuple[FullSystem, dict[str, FileMatrix]]:
+    """Build the system of these layers. Return it, and the matrix that took each role in it. Collective."""
+    spec = layers.spec
+    factors = read_factors(finder, spec.terms, layers.description.box)
     found, added = _found_with_terms(finder, spec, list(factors))
     names, order = assign_roles(spec, found, has_terms=any(map(is_square_role, added)))
     is_structure = names.get("P0") == "K"
@@ -60,19 +58,18 @@ def system_from_matrices(
         },
         factors,
         order,
-        rayleigh_coefficients(spec.rayleigh),
-        spec.loss_factor or 0.0,
+        Damping(rayleigh_coefficients(spec.rayleigh), spec.loss_factor or 0.0, viscous_at=spec.viscous_at),
+        layers.description.box.free,
     )
     # Only the draft may hold entries from here on, so that each matrix is freed once PETSc has it.
     roles = {role: replace(matrix, read=_read_already, readings={}) for role, matrix in roles.items()}
     places, form = found.places, spec.form or (found.form if "G" in roles else None)
     del found, added
-    description = _drop_replaced_ports(draft, spec, roles, description)
-    ports, ratios = NamedPorts.of(finder, spec, numbering), modal_ratios(finder, spec.damping_ratio)
-    constraints = connect(draft, ports, _with_losses_and_constraints(draft, ports, roles, is_structure=is_structure))
+
+    ratios = modal_ratios(finder, spec.damping_ratio)
+    description, constraints = _connected(finder, layers, draft, roles, numbering, is_structure=is_structure)
     if ratios and constraints.is_moved_by_loads:
         raise InputError("modal damping cannot tell a load's forces from its motion; move the supports by --move")
-    description = described(description, ports, spec, draft)
     words = names | (_STRUCTURES_WORDS if is_structure else {})
     unused = finder.unused(places, list(roles.values()))
     said = [
@@ -83,10 +80,54 @@ def system_from_matrices(
         *([f"not used: {listing(unused, 8)}"] if unused else []),
     ]
     system = draft.assembled(form, description.noting("; ".join(said)))
-    system.labels = numbering.labels and _without_still(numbering.labels, draft.layout, constraints.is_still)
-    system.has_folded_supports = bool(spec.folded_supports or constraints.motions or ports.has_reactions)
+    system.labels = numbering.labels
     system.modal_damping = ratios
     return system, roles
+
+
+def _connected(
+    finder: MatrixFinder,
+    layers: Layers,
+    draft: Draft,
+    roles: dict[str, FileMatrix],
+    numbering: Numbering,
+    *,
+    is_structure: bool,
+) -> tuple[Description, Constraints]:
+    """Give the draft its supports and ports. Return their description, and all that is held."""
+    spec = layers.spec
+    folders_moves = Moves.of(draft, spec, layers.description)
+    kept = len(folders_moves.kinds)
+    own = OwnPorts(draft.port_count("B") - kept, draft.port_count("L"), kept)
+    _drop_replaced_ports(draft, spec, roles)
+    ports = NamedPorts.of(finder, spec, numbering)
+    _check_supports(draft, ports)
+
+    found = no_constraints(draft)
+    if layers.converted:
+        found = resume_building(finder, draft, layers.converted, spec, roles, ports)
+    if "structural_damping" in draft.given:
+        _add_structural_damping(draft)
+    if "P0" in draft.given and not _misfits(draft) and (is_structure or roles["P0"].is_folded):
+        found = constraints_in_matrices(draft, has_penalties=not roles["P0"].has_header)
+    constraints = connect(draft, ports, found)
+
+    holds = constraints.holds(draft.built_in.holds)
+    draft.built_in = replace(
+        draft.built_in,
+        holds=holds if anywhere(finder.comm, holds.any()) else None,
+        has_folded_supports=bool(spec.folded_supports or constraints.motions or ports.has_reactions),
+        units=spec.units,
+    )
+
+    description = replace(layers.description, immittance=stated_immittance(layers, own))
+    if spec.inputs or spec.outputs or spec.move:
+        description = replace(description, transient=None)
+    description = folders_moves.restored(draft, described(description, ports, spec, draft.order, own))
+    description = with_stated_names(in_units(description, spec.units), layers, own)
+    if ports.moves and not (description.output_names or own.outputs):
+        description = replace(description, output_names=description.input_names[: draft.port_count("L")])
+    return description, constraints
 
 
 def _read_already() -> Rows:
@@ -119,40 +160,41 @@ def _in_one_numbering(
     return roles, numbering
 
 
-def _drop_replaced_ports(
-    draft: Draft, spec: ModelSpec, roles: dict[str, FileMatrix], description: Description
-) -> Description:
+def _drop_replaced_ports(draft: Draft, spec: ModelSpec, roles: dict[str, FileMatrix]) -> None:
     """Named ports take the place of the model's own."""
     for letter, side, ports in (("B", "input", spec.inputs), ("L", "output", spec.outputs)):
         for role in draft.roles(letter) if ports else ():
             draft.drop(role)
             roles[role] = roles[role].noting(f"replaced by the named {side}s")
-    if not (spec.inputs or spec.outputs or spec.move):
-        return description
-    if "D" in draft.given and draft.drop("D").rows().count_nonzero():
+    if (spec.inputs or spec.outputs or spec.move) and "D" in draft.given and draft.drop("D").rows().count_nonzero():
         side = "outputs" if spec.outputs and not spec.inputs else "inputs"
         raise InputError(f"{side} cannot be named for a model with a feedthrough D, which belongs to its own ports")
-    return replace(description, immittance=None, transient=None)
 
 
-def _with_losses_and_constraints(
-    draft: Draft, ports: NamedPorts, roles: dict[str, FileMatrix], *, is_structure: bool
-) -> Constraints:
-    layout, given = draft.layout, draft.given
-    if "structural_damping" in given:
-        stiffness, losses = given["P0"], draft.drop("structural_damping")
-        if losses.shape != stiffness.shape or stiffness.shape != (layout.size,) * 2:
-            raise InputError(f"{losses.shape_text()}, but {stiffness.shape_text()}")
-        draft.put("P0", linear_combination([(1, stiffness.rows(layout)), (1j, losses.rows(layout))]))
-    misfits = [given[role] for role in draft.roles("P") if given[role].shape != (layout.size,) * 2]
-    if ports.fixed or ports.moves or ports.has_reactions:
-        if "P0" not in given or "G" in given:
-            raise InputError("supports need a model with a constant stiffness, K or P0, and no factored Pm1")
-        if misfits:
-            raise InputError(f"{misfits[0].shape_text()}, but the system has {layout.size} unknowns")
-    if not misfits and "P0" in given and (is_structure or roles["P0"].is_folded):
-        return constraints_in_matrices(draft, has_penalties=not roles["P0"].has_header)
-    return no_constraints(draft)
+def _misfits(draft: Draft) -> list[Given]:
+    return [draft.given[role] for role in draft.roles("P") if draft.given[role].shape != (draft.layout.size,) * 2]
+
+
+def _check_supports(draft: Draft, ports: NamedPorts) -> None:
+    if not (ports.fixed or ports.moves or ports.has_reactions):
+        return
+    if "P0" not in draft.given or "G" in draft.given:
+        raise InputError("supports need a model with a constant stiffness, K or P0, and no factored Pm1")
+    if misfits := _misfits(draft):
+        raise InputError(f"{misfits[0].shape_text()}, but the system has {draft.layout.size} unknowns")
+    if ports.moves and draft.damping.rayleigh and draft.damping.rayleigh[0]:
+        warn("Rayleigh's alpha damps the absolute motion, so it drags on a moving support; --damping-ratio does not")
+
+
+def _add_structural_damping(draft: Draft) -> None:
+    """It is added at once, so that supports cut it as they do the other matrices."""
+    stiffness = draft.given["P0"]
+    losses = draft.drop("structural_damping")
+    for matrix in (losses, *_misfits(draft)):
+        if matrix.shape != stiffness.shape or stiffness.shape != (draft.layout.size,) * 2:
+            raise InputError(f"{matrix.shape_text()}, but {stiffness.shape_text()}")
+    draft.damping = replace(draft.damping, structural=losses)
+    draft.add_damping()
 
 
 def _account(roles: dict[str, FileMatrix], words: dict[str, str]) -> str:
@@ -162,15 +204,3 @@ def _account(roles: dict[str, FileMatrix], words: dict[str, str]) -> str:
 
     order = sorted(roles, key=lambda role: not is_square_role(role))
     return f"read {', '.join(taken(role, roles[role]) for role in order)}"
-
-
-def _without_still(labels: Labels, layout: Layout, is_still: np.ndarray) -> Labels:
-    """So that a port there is refused in a folder that is converted from the model, too."""
-    rows = layout.comm.gather(layout.start + np.flatnonzero(is_still))
-
-    def blanked() -> np.ndarray:
-        codes = labels.codes.copy()
-        codes[np.concatenate(rows or [])] = NO_LABEL
-        return codes
-
-    return Labels.made(layout.comm, blanked)

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import scipy.sparse as sp
 
-from parkrylov.errors import InputError, warn
+from parkrylov.errors import InputError
 from parkrylov.loading.constraints import Constraints, add_reactions, cut_loose, with_supports
 from parkrylov.loading.draft import Draft
 from parkrylov.loading.finder import MatrixFinder
 from parkrylov.loading.numbering import Numbering
+from parkrylov.loading.port_names import OwnPorts
 from parkrylov.loading.ports import Port, columns_of, named_port, one_for_each_dof, require_none_at
 from parkrylov.loading.spec import ModelSpec
 from parkrylov.parallel.collectives import anywhere
@@ -63,8 +63,11 @@ def connect(draft: Draft, ports: NamedPorts, found: Constraints) -> Constraints:
     layout = draft.layout
     if ports.forces:
         draft.put("B", columns_of(ports.forces, [1 / len(port.rows) for port in ports.forces], layout), "the inputs")
-    if ports.moves and draft.rayleigh and draft.rayleigh[0]:
-        warn("Rayleigh's alpha damps the absolute motion, so it drags on a moving support; --damping-ratio does not")
+    if ports.moves and not (ports.outputs or draft.roles("L") or found.motions):
+        # The default outputs are those of the forces alone.
+        for role in draft.roles("B"):
+            forces = draft.tall(role)
+            draft.add_term("L", draft.factor_of(role), forces.with_values(forces.local.data.conj()), "the outputs")
     constraints = with_supports(draft, found, ports.fixed, ports.moves)
     require_none_at(ports.forces, constraints.is_held, layout, "that unknown is constrained")
     motions = [port for port in ports.outputs if port.kind in MOTIONS]
@@ -83,55 +86,59 @@ def connect(draft: Draft, ports: NamedPorts, found: Constraints) -> Constraints:
     return constraints
 
 
-def described(description: Description, ports: NamedPorts, spec: ModelSpec, draft: Draft) -> Description:
-    """With the names, kinds and units of the ports, once they are connected."""
+def described(description: Description, ports: NamedPorts, spec: ModelSpec, order: int, own: OwnPorts) -> Description:
+    """Return the description with the names, kinds and units of the named ports."""
     if spec.units is not None and spec.units not in UNITS:
         raise InputError(f"the units are {', '.join(UNITS)}, and not {spec.units!r}")
     named = [*ports.forces, *ports.outputs]
-    is_mechanical = draft.order == 2 and any(port.dofs and port.dofs <= set(range(1, 7)) for port in named)
+    is_mechanical = order == 2 and any(port.dofs and port.dofs <= set(range(1, 7)) for port in named)
     is_mechanical |= bool(ports.fixed or ports.moves or spec.units or spec.damping_ratio is not None)
     is_mechanical |= any(port.kind not in ("force", MOTIONS[0]) for port in named) or bool(description.input_kinds)
 
-    def facts(own: list[Port]) -> list[tuple[str, ...]]:
-        units = tuple(_unit(port, spec.units) for port in own if is_mechanical)
-        return [tuple(port.name for port in own), tuple(port.kind for port in own if is_mechanical), units]
+    def facts(chosen: list[Port]) -> list[tuple[str, ...]]:
+        units = tuple(_unit(port) for port in chosen if is_mechanical)
+        return [tuple(port.name for port in chosen), tuple(port.kind for port in chosen if is_mechanical), units]
 
     if ports.forces:
         names, kinds, units = facts(ports.forces)
         description = replace(description, input_names=names, input_kinds=kinds, input_units=units)
     if ports.moves:
-        own = draft.given[draft.roles("B")[0]].shape[1] - len(ports.moves)
-        before = description.input_names or tuple(f"in{k + 1}" for k in range(own))
+        count = len(ports.forces) or own.inputs
         names, kinds, units = facts(ports.moves)
         description = replace(
             description,
-            input_names=before + names,
-            input_kinds=(description.input_kinds or ("",) * own) + kinds,
-            input_units=(description.input_units or ("",) * own) + units,
+            input_names=(description.input_names or tuple(f"in{k + 1}" for k in range(count))) + names,
+            input_kinds=(description.input_kinds or ("",) * count) + kinds,
+            input_units=(description.input_units or ("",) * count) + units,
         )
     if ports.outputs:
         names, kinds, units = facts(ports.outputs)
         description = replace(description, output_names=names, output_kinds=kinds, output_units=units)
-    elif ports.forces and not draft.roles("L"):
+    elif ports.forces and not own.outputs:
         _, kinds, units = facts([port._replace(kind=MOTIONS[0]) for port in ports.forces])
         description = replace(description, output_kinds=kinds, output_units=units)
     return description
 
 
-def _unit(port: Port, system: str | None) -> str:
+def in_units(description: Description, system: str | None) -> Description:
+    """Return the description with the units of this system, where a port has only a word such as "force"."""
+    if system is None:
+        return description
+    length, force = UNITS[system]
+    known = {"force": force, "moment": f"{force} {length}"}
+    known |= {kind: length + per_time for kind, per_time in zip(MOTIONS, _PER_TIME, strict=True)}
+    return replace(
+        description,
+        input_units=tuple(known.get(unit, unit) for unit in description.input_units),
+        output_units=tuple(known.get(unit, unit) for unit in description.output_units),
+    )
+
+
+def _unit(port: Port) -> str:
     """Without labels a row is taken for a translation. Empty where a port mixes them with rotations."""
     is_rotation = bool(port.dofs) and port.dofs <= {4, 5, 6}
     if not (is_rotation or port.dofs <= {1, 2, 3}):
         return ""
-    if port.kind in MOTIONS and (is_rotation or system):
-        return ("rad" if is_rotation else UNITS[str(system)][0]) + _PER_TIME[MOTIONS.index(port.kind)]
     if port.kind in MOTIONS:
-        return port.kind
-    if system is None:
-        return "moment" if is_rotation else "force"
-    return " ".join(UNITS[system][::-1]) if is_rotation else UNITS[system][1]
-
-
-def no_constraints(draft: Draft) -> Constraints:
-    nothing = np.zeros(draft.layout.local_size, bool)
-    return Constraints(nothing, nothing, {})
+        return "rad" + _PER_TIME[MOTIONS.index(port.kind)] if is_rotation else port.kind
+    return "moment" if is_rotation else "force"

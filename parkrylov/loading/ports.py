@@ -43,6 +43,7 @@ class Port(NamedTuple):
     dofs: frozenset[int]  # empty without labels
     nodes_with_rotations: frozenset[int] = frozenset()  # as named, even if the rotations have no rows
     expanded_nodes: frozenset[int] = frozenset()
+    lacking_rotations: np.ndarray = np.zeros(0, np.int64)  # the labels of those that are named but have no rows
 
 
 def one_for_each_dof(text: str) -> list[str]:
@@ -51,12 +52,18 @@ def one_for_each_dof(text: str) -> list[str]:
     return [f"{match[1]}:{dof}{match[3] or ''}" for dof in _dofs(match[2])] if match else [text]
 
 
+def without_kind(text: str) -> str:
+    """Return the part of a port's text that names its unknowns."""
+    where, _, kind = text.strip().rpartition(":")
+    return where if kind.lower() in _ALL_KINDS else text.strip()
+
+
 def named_port(finder: MatrixFinder, option: str, text: str, numbering: Numbering) -> Port:
     """`option` is input, output, move or fix. Collective."""
-    place, (where, _, kind) = f"{option} {text!r}", text.strip().rpartition(":")
-    if kind.lower() not in _ALL_KINDS:
-        where, kind = text.strip(), _KINDS[option][0]
-    if (kind := kind.lower()) not in _KINDS[option]:
+    place = f"{option} {text!r}"
+    where = without_kind(text)
+    kind = text.strip()[len(where) + 1 :].lower() or _KINDS[option][0]
+    if kind not in _KINDS[option]:
         hint = "; a given motion is a --move" if option == "input" else ""
         raise InputError(f"{place}: this is one of {', '.join(_KINDS[option])}{hint}")
     words = _listed_in_file(finder, place, where[1:]) if where.startswith("@") else where.split(",")
@@ -80,7 +87,9 @@ def named_port(finder: MatrixFinder, option: str, text: str, numbering: Numberin
     codes, counts = np.unique(on_root(finder.comm, lambda: labels.codes[rows]), return_counts=True)
     nodes, dofs = unpack(codes)
     named_nodes, named_dofs = unpack(np.array([parse_label(word) for word in words if ":" in word], np.int64))
+    lacking = np.array([parse_label(word) for word in missing], np.int64)
     return port._replace(
+        lacking_rotations=lacking[np.isin(unpack(lacking)[1], _ROTATIONS)],
         dofs=frozenset(dofs.tolist()),
         nodes_with_rotations=frozenset(named_nodes[np.isin(named_dofs, _ROTATIONS)].tolist()),
         expanded_nodes=frozenset(nodes[(counts > 1) & np.isin(nodes, named_nodes)].tolist()),

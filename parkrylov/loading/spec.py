@@ -1,6 +1,6 @@
 """How to make a model from files, as the command line, `load` or a manifest says it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from parkrylov.storage.manifest import StatedTerm
@@ -22,9 +22,5 @@ class ModelSpec:
     move: tuple[str, ...] = ()
     damping_ratio: Any = None
     units: str | None = None
+    viscous_at: float | None = None
     folded_supports: bool | None = None
-
-    def over(self, base: "ModelSpec") -> "ModelSpec":
-        """The base's own model, with what this spec says taking precedence."""
-        said = {name: value for name, value in vars(self).items() if value not in (None, (), {}) and name != "model"}
-        return replace(replace(base, **said), matrices=base.matrices | self.matrices)

@@ -15,14 +15,14 @@ from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.files import named_errors
 from parkrylov.parallel.shared import require_shared_output
 
-_MARKER = ".parkrylov"  # lists the files that were written, so that no others are ever replaced
+MARKER = ".parkrylov"  # lists the files that were written, so that no others are ever replaced
 
 
 def check_folder(folder: Path) -> None:
     """A folder may be replaced only if it is empty, or holds just what an earlier run wrote into it."""
     with named_errors(folder, "write"):
         names = {path.name for path in folder.iterdir()} if folder.exists() else set()
-        ours = {_MARKER, *(folder / _MARKER).read_text().split()} if _MARKER in names else set()
+        ours = {MARKER, *(folder / MARKER).read_text().split()} if MARKER in names else set()
         nearest = next((parent for parent in folder.absolute().parents if parent.exists()), folder)
         tempfile.TemporaryFile(dir=nearest).close()
     if names - ours:
@@ -41,7 +41,7 @@ def atomic_folder(folder: Path, comm: MPI.Comm) -> Iterator[Path]:
         return draft
 
     def publish() -> None:
-        (draft / _MARKER).write_text("".join(f"{path.name}\n" for path in sorted(draft.iterdir())))
+        (draft / MARKER).write_text("".join(f"{path.name}\n" for path in sorted(draft.iterdir())))
         old = draft.with_name(f"{draft.name}-old")
         if target.exists():
             target.rename(old)

@@ -75,6 +75,12 @@ class Rows:
     def with_values(self, values: np.ndarray) -> "Rows":
         return Rows(self.layout, sp.csr_matrix((values, self.local.indices, self.local.indptr), self.local.shape))
 
+    def widened(self, before: int, after: int) -> "Rows":
+        """The same matrix, with so many columns of zeros on either side."""
+        local = self.local
+        shape = local.shape[0], before + local.shape[1] + after
+        return Rows(self.layout, sp.csr_matrix((local.data, local.indices + before, local.indptr), shape))
+
     def adjoint(self, layout: Layout | None = None) -> "Rows":
         return self.with_values(self.local.data.conj()).transpose(layout)
 

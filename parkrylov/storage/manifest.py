@@ -1,7 +1,7 @@
 """The TOML manifest, which says how to make a model from files.
 
 Version 2 adds terms, parameters and a scattering H. Version 3 adds checksums, and the keys for a structure's supports,
-modal damping and units.
+modal damping and units. Version 4 adds `viscous_at`, and a folder's record of what its matrices include.
 """
 
 import json
@@ -13,13 +13,14 @@ from typing import Any, NamedTuple
 
 from parkrylov.errors import InputError, placed
 from parkrylov.formats.input_file import InputFile
+from parkrylov.parallel.folders import MARKER
 from parkrylov.phrases import suggestion
 from parkrylov.systems.description import CircuitFacts, Description, Subcircuit, Transient, Waveform
 from parkrylov.systems.factors.declared import MOST_TERMS, declared_box
 from parkrylov.systems.factors.formula import table_names
 from parkrylov.systems.factors.parameters import Parameter
 
-MANIFEST_VERSION = 3
+MANIFEST_VERSION = 4
 MANIFEST_NAME = "model.toml"
 IDENTITY = "I"
 OF_STRUCTURES = ("input_kinds", "output_kinds", "input_units", "output_units")
@@ -39,6 +40,14 @@ class Manifest:
     settings: dict[str, Any]
     description: Description
     checksums: dict[Path, str]
+    is_converted: bool = False  # whether parkrylov wrote its folder
+    built_in: dict[str, Any] | None = None  # from version 4, what such a folder's matrices include
+
+    @property
+    def own_files(self) -> set[str]:
+        """The matrices that a converted folder was written with, as against any that a user has added to it."""
+        places = [*self.settings["matrices"].values(), *(term.matrix for term in self.settings["terms"])]
+        return {place for place in places if place.endswith(".petsc")}
 
 
 def _is_number(value: Any) -> bool:
@@ -85,6 +94,7 @@ _SETTINGS = {
     ),
     "units": _TEXT,
     "loss_factor": ("a number", _is_number),
+    "viscous_at": ("a frequency in hertz", _is_number),
     "form": _TEXT,
     "subcircuit": _TEXT,
     "folded_supports": _SWITCH,
@@ -93,6 +103,7 @@ _SETTINGS = {
         lambda value: isinstance(value, list) and all(isinstance(item, dict) for item in value),
     ),
 }
+_BUILT_IN = {"holds": str, "losses": bool, "mixed_matrices": bool}
 _KEYS = _SETTINGS | {
     "format_version": ("a whole number", lambda value: type(value) is int),
     "input_names": _NAMES,
@@ -105,6 +116,10 @@ _KEYS = _SETTINGS | {
     "parameters": ("a table of NAME = { range = [LO, HI] }", lambda value: isinstance(value, dict)),
     "checksums": ('a table of "FILE" = "CHECKSUM"', _SETTINGS["matrices"][1]),
     "transient": ("a table", lambda value: isinstance(value, dict)),
+    "built_in": (
+        "a table as convert writes it",
+        lambda value: isinstance(value, dict) and all(type(value[key]) is _BUILT_IN.get(key) for key in value),
+    ),
 }
 
 
@@ -153,10 +168,17 @@ def read_manifest(source: InputFile) -> Manifest:
             terms.append(_term(term, located))
     with placed(str(source)):
         parameters = _parameters(table.pop("parameters", {}))
+    built_in = table.get("built_in")
+    if built_in and "holds" in built_in:
+        built_in["holds"] = located(built_in["holds"])
+    # Folders of the versions before 3 have only their marker to show for it.
+    is_ours = built_in is not None or "checksums" in table or source.path.with_name(MARKER).exists()
     return Manifest(
         said | {"terms": tuple(terms)},
         replace(description_from(table, str(source)), parameters=parameters),
         {Path(located(file)).absolute(): checksum for file, checksum in table.get("checksums", {}).items()},
+        is_ours and "model" not in table,
+        built_in,
     )
 
 
@@ -246,10 +268,13 @@ def write_manifest(
     description: Description,
     terms: Sequence[StatedTerm],
     checksums: dict[str, str],
+    built_in: dict[str, Any],
 ) -> None:
     table: dict[str, Any] = {"format_version": MANIFEST_VERSION} | settings | asdict(description)
     parameters = table.pop("parameters")
     lines = [f"{key} = {_toml(value)}" for key, value in table.items() if value and key in _KEYS]
+    lines += ["", "[built_in]  # what the matrices already include"]
+    lines += [f"{key} = {_toml(value)}" for key, value in built_in.items() if value]
     lines += ["", "[checksums]  # remove the line of a file that you replace"]
     lines += [f"{_toml(file)} = {_toml(checksum)}" for file, checksum in checksums.items()]
     lines += ["", "[matrices]", *(f"{name} = {_toml(file)}" for name, file in files.items())]

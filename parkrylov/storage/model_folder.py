@@ -1,6 +1,7 @@
 """A full model as a folder: a PETSc binary file for each matrix, a CSV file for each table, and a manifest."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ from parkrylov.systems.full import FullSystem
 from parkrylov.systems.terms import ONE, power_name
 
 _LABELS = "labels.npy"
+_HOLDS = "holds.petsc"
 
 
 def write_folder(system: FullSystem, folder: Path) -> None:
@@ -34,7 +36,10 @@ def write_folder(system: FullSystem, folder: Path) -> None:
             "a folder holds only a netlist's summed matrices: a model reduced from it "
             "has no pins, and is not exact at 0 Hz"
         )
-    layout, form = system.layout, None
+    layout = system.layout
+    built_in = system.built_in
+    description = system.description
+    form = None
     makers: dict[str, Callable[[], Rows]] = {
         f"P{system.order}": lambda: Rows(layout, sp.csr_matrix((layout.local_size, layout.size)))
     }
@@ -46,7 +51,10 @@ def write_folder(system: FullSystem, folder: Path) -> None:
             makers[power_name("P", k)] = term.rows
     if system.D.shape[1] and ONE in system.B:
         makers["B"] = lambda: system.B[ONE]
-    if system.D.shape[0]:
+    # Outputs that are B^T by default stay so, whatever inputs are later put on top.
+    if built_in.has_default_outputs and description.output_names == description.input_names:
+        description = replace(description, output_names=())
+    if system.D.shape[0] and not built_in.has_default_outputs:
         makers |= {f"L{j}": LH.adjoint for j, LH in system.LH.powers().items()}
     if system.D.any():
         makers["D"] = lambda: Rows.from_replicated(layout.even(system.comm, len(system.D)), system.D)
@@ -58,6 +66,8 @@ def write_folder(system: FullSystem, folder: Path) -> None:
     used = dict.fromkeys(table for factor in system.factors for table in factor.tables)
     tables = {table: f"table{k}.csv" for k, table in enumerate(used)}
     terms, term_makers = _further_terms(system, tables)
+    if (holds := built_in.holds) is not None:
+        term_makers[_HOLDS] = lambda: Rows(layout, sp.csr_matrix(holds[:, None], dtype=float))
     with atomic_folder(folder, system.comm) as draft:
         checksums = {}
         for file, make in ({files[name]: makers[name] for name in files} | term_makers).items():
@@ -67,16 +77,22 @@ def write_folder(system: FullSystem, folder: Path) -> None:
         settings: dict[str, Any] = {
             "form": form,
             "dof_map": system.labels and _LABELS,
-            "folded_supports": system.has_folded_supports,
+            "folded_supports": built_in.has_folded_supports,
+            "damping_ratio": system.modal_damping,
+            "units": built_in.units,
         }
-        settings["damping_ratio"] = system.modal_damping
+        record = {
+            "holds": holds is not None and _HOLDS,
+            "losses": built_in.has_losses,
+            "mixed_matrices": built_in.has_mixed_matrices,
+        }
 
         def write_the_rest() -> None:
             _write_tables(draft, tables)
             if system.labels:
                 write_dof_map(draft / _LABELS, system.labels.codes)
             small = {path.name: checksum_of_bytes(path) for path in sorted(draft.iterdir()) if path.suffix != ".petsc"}
-            write_manifest(draft / MANIFEST_NAME, files, settings, system.description, terms, checksums | small)
+            write_manifest(draft / MANIFEST_NAME, files, settings, description, terms, checksums | small, record)
 
         on_root(system.comm, write_the_rest)
 
@@ -88,7 +104,8 @@ def _further_terms(
     square = {f: term for f, term in system.P.items() if isinstance(term, SparseMatrix)}
     found: list[tuple[str, Factor, Callable[[], Rows]]] = [("P", f, square[f].rows) for f in factors_in(square)]
     found += [("B", f, partial(system.B.__getitem__, f)) for f in factors_in(system.B)]
-    found += [("L", f, system.LH[f].adjoint) for f in factors_in(system.LH)]
+    if not system.built_in.has_default_outputs:
+        found += [("L", f, system.LH[f].adjoint) for f in factors_in(system.LH)]
     terms, makers = [], {}
     for k, (letter, factor, make) in enumerate(found):
         text = formula_of(factor).text_with({table.name: file for table, file in tables.items()})

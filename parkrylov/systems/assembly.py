@@ -1,6 +1,6 @@
 """Making a system from matrices in their roles: checks of shape, ports, damping and distribution."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +9,10 @@ import scipy.sparse as sp
 from parkrylov.errors import InputError
 from parkrylov.parallel.collectives import anywhere
 from parkrylov.parallel.layout import Layout
-from parkrylov.parallel.rows import Rows, linear_combination
+from parkrylov.parallel.rows import Rows
 from parkrylov.parallel.sparse import SparseMatrix
+from parkrylov.systems.built_in import BuiltIn
+from parkrylov.systems.damping import Damping, add_damping
 from parkrylov.systems.description import Description
 from parkrylov.systems.factored import FactoredMatrix, Operator
 from parkrylov.systems.factors.factor import Factor
@@ -33,29 +35,33 @@ def assemble(
     *,
     order: int,
     form: str | None = None,
-    rayleigh: Sequence[float] | None = None,
-    loss_factor: float = 0.0,
+    damping: Damping | None = None,
     description: Description | None = None,
     factors: Mapping[str, Factor] | None = None,
+    built_in: BuiltIn | None = None,
 ) -> FullSystem:
     """A system from matrices keyed by P0, L0, Pm1 and so on, or by A for -P0. It empties `roles` as it goes.
 
     A matrix in a `term_role` has one of the `factors`, and may raise the order.
     """
-    factors, description = factors or {}, description or Description()
+    factors = dict(factors or {})
+    description = description or Description()
+    built_in = built_in or BuiltIn()
     powers = {"Pm1": -1, "A": 0} | {f"P{k}": k for k in range(order + 1)}
     is_state_space = "A" in roles
+    square_roles = [role for role in roles if role in powers] + [role for role in factors if role[0] == "P"]
+    layout = _common_layout([roles[role] for role in square_roles], roles.get("F1"))
+    if damping:
+        built_in = add_damping(roles, factors, layout, order, damping, built_in, description.box.free)
     square = {powers[role]: roles.pop(role) for role in list(roles) if role in powers}
     added = [(factor, roles.pop(role)) for role, factor in factors.items() if role[0] == "P"]
-    layout = _common_layout([*square.values(), *(given for _, given in added)], roles.get("F1"))
-    own_order = order
+    if not any(role[0] == "L" for role in roles):
+        built_in = replace(built_in, has_default_outputs=True)
     if -1 not in square and "G" not in roles:
         order = max([order, *(k for factor, _ in added for k in powers_of(factor))])
     B, LH, D, description = _ports(roles, factors, layout, order, description)
     near_null_space, unknowns_per_node = _near_null_space(roles, layout)
     fields = _fields(roles["fields"], layout) if "fields" in roles else None
-    if rayleigh is not None or loss_factor:
-        add_damping(square, layout, own_order, rayleigh, loss_factor)
     if form is not None or {"F1", "G", "F2"} & roles.keys():
         if -1 in square:
             raise InputError("give Pm1 or its factors F1, G and F2, but not both")
@@ -73,6 +79,7 @@ def assemble(
     if near_null_space is None and stiffnesses:
         near_null_space, unknowns_per_node = stiffnesses[0].near_null_space()
     summed = folded_operators(terms, order, description.box.free)
+    built_in = built_in.after_summing(Terms.of_powers(matrices), summed)
     for _, term in terms:
         if not any(term is kept for kept in summed.values()):
             term.close()
@@ -92,6 +99,7 @@ def assemble(
         unknowns_per_node,
         fields,
         unused,
+        built_in=built_in,
     )
 
 
@@ -134,7 +142,8 @@ def _ports(
     if not outputs:
         outputs = [(f, rows.with_values(rows.local.data.conj())) for f, rows in inputs]
         if inputs[0][1].shape[1]:
-            description = replace(description, output_names=description.input_names)
+            if len(description.output_names) != inputs[0][1].shape[1]:
+                description = replace(description, output_names=description.input_names)
             description = description.noting("no outputs were given, so they are B^T")
     shape = outputs[0][1].shape[1], inputs[0][1].shape[1]
     D = np.zeros(shape)
@@ -174,29 +183,6 @@ def _fields(given: Given, layout: Layout) -> np.ndarray:
     if len(set().union(*layout.comm.allgather(np.unique(numbers)[: MOST_FIELDS + 1].tolist()))) > MOST_FIELDS:
         raise InputError(f"{given.name}: these are more than the limit of {MOST_FIELDS} fields")
     return numbers.real
-
-
-def add_damping(
-    square: dict[int, Given],
-    layout: Layout,
-    order: int,
-    rayleigh: Sequence[float] | None,
-    loss_factor: float,
-) -> None:
-    if order != 2 or not {0, 2} <= square.keys():
-        raise InputError("Rayleigh damping and a loss factor need a second-order model with M and K")
-    numbers = np.array([*(rayleigh if rayleigh is not None else (0, 0)), loss_factor])
-    if numbers.shape != (3,) or numbers.dtype.kind not in "iuf" or not np.isfinite(numbers).all():
-        raise InputError("Rayleigh damping is two finite real numbers, and a loss factor is one")
-    alpha, beta, eta = numbers
-    if beta:
-        square[0] = Given(square[0].name, square[0].rows(layout), layout.comm)  # so that a file is read once
-    weights = {k: weight for k, weight in {0: beta, 1: 1.0, 2: alpha}.items() if weight and k in square}
-    if alpha or beta:
-        damping = linear_combination((weight, square[k].rows(layout)) for k, weight in weights.items())
-        square[1] = Given("the damping", damping, layout.comm)
-    if eta:
-        square[0] = Given(square[0].name, linear_combination([(1 + 1j * eta, square[0].rows(layout))]), layout.comm)
 
 
 def _factored_term(roles: dict[str, Given], layout: Layout, form: str | None) -> FactoredMatrix:

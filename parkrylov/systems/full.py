@@ -15,6 +15,7 @@ from parkrylov.parallel.runtime import collect_garbage, one_blas_thread
 from parkrylov.parallel.sparse import SparseMatrix
 from parkrylov.phrases import counted
 from parkrylov.solvers.options import SolverOptions
+from parkrylov.systems.built_in import BuiltIn
 from parkrylov.systems.description import Description, Ratios
 from parkrylov.systems.factored import Operator
 from parkrylov.systems.factors.factor import Factor
@@ -51,7 +52,7 @@ class FullSystem:
     borrowed: list[Operator] = field(default_factory=list)  # those of P that another system frees
     labels: Labels | None = None
     modal_damping: Ratios = ()  # which no sparse matrix holds, so that only a reduced model has a response
-    has_folded_supports: bool = False  # their rows or columns of P are now part of B or L, so P must stay as it is
+    built_in: BuiltIn = field(default_factory=BuiltIn)
 
     @property
     def comm(self) -> MPI.Comm:
@@ -101,6 +102,7 @@ class FullSystem:
             description=description,
             unused=[term for term in P.values() if not term.norm > 0],
             borrowed=list(self.P.values()),
+            built_in=self.built_in.after_summing(self.P, P),
         )
 
     @property

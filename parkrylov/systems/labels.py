@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from parkrylov.parallel.collectives import agreed, on_root
 
-NO_LABEL = 0  # no program has a node 0
+NO_LABEL = 0  # marks a held unknown in folders before version 4; no program has a node 0
 
 
 @dataclass(frozen=True, eq=False)

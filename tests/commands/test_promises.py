@@ -204,6 +204,16 @@ def test_format_3_of_manifests():
         assert system.sweep([0.1]).item() == pytest.approx((3 + 0.5 * s) / (5 + 0.5 * s + s**2), rel=1e-14)
 
 
+def test_format_4_of_manifests():
+    # Two springs of 3 and two masses of 1 hang from a fixed node, with a loss factor of 0.1.
+    Path("tie.mtx").write_text("%%MatrixMarket matrix coordinate real symmetric\n3 3 3\n1 1 1\n3 1 -1\n3 3 1\n")
+    Path("top.toml").write_text(f'model = "{STORED}/folder-4/model"\n[[terms]]\nmatrix = "tie.mtx"\nfactor = 5\n')
+    s = 0.2j * np.pi
+    P = 3 * (1 + 0.1j + 0.2 * s) * np.array([[2, -1], [-1, 1]]) + s**2 * np.eye(2) + np.diag([0, 5])
+    with parkrylov.load("top.toml", rayleigh=(0, 0.2)) as system:
+        assert system.sweep([0.1]).item() == pytest.approx(np.linalg.inv(P)[1, 1], rel=1e-14)
+
+
 def test_format_2_of_bases_and_a_model_with_modal_damping():
     stored, ports = STORED / "shaken-2", CASES["shaken"]
     model = parkrylov.load(stored / "rom.npz", basis=stored / "basis.npy")

@@ -107,7 +107,7 @@ def test_a_dof_map_names_the_rows(folder):
         ({"a.toml": "[matrices]\nK = K.mtx"}, {}, "line 2"),
         ({"a.toml": "[matrices]\nK = 'K.mtx'"}, {}, "K.mtx: cannot read"),
         ({"a.toml": "[matrices]\nK = ''"}, {}, "a.toml: a file's name is empty"),
-        ({"a.toml": "format_version = 4"}, {}, "a later parkrylov"),
+        ({"a.toml": "format_version = 5"}, {}, "a later parkrylov"),
     ],
 )
 def test_what_cannot_be_settled_is_asked(folder, files, options, message):

@@ -36,7 +36,7 @@ def system_from_netlist(source: InputFile, spec: ModelSpec) -> tuple[CircuitSyst
     """The system, and the files that the netlist includes. Collective."""
     if spec.fix or spec.move or spec.units or spec.damping_ratio is not None:
         raise InputError(f"{source}: supports, modal damping and units are for structures, and this is a netlist")
-    if spec.matrices or spec.dof_map or spec.form or spec.rayleigh or spec.loss_factor:
+    if spec.matrices or spec.dof_map or spec.form or spec.rayleigh or spec.loss_factor or spec.viscous_at:
         raise InputError(f"{source}: a netlist takes ports and a subcircuit, but no matrices, labels or damping")
     comm, included, circuit = source.comm, list[Path](), None
     with agreed(comm):
