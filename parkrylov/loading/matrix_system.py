@@ -19,6 +19,7 @@ from parkrylov.loading.named_ports import NamedPorts, connect, described, in_uni
 from parkrylov.loading.numbering import Numbering, aligned, common_numbering, is_square_role
 from parkrylov.loading.port_names import OwnPorts, stated_immittance, with_stated_names
 from parkrylov.loading.roles import assign_roles
+from parkrylov.loading.rotations import with_rotations
 from parkrylov.loading.search import Found, search
 from parkrylov.loading.spec import ModelSpec
 from parkrylov.loading.tables import settled
@@ -102,6 +103,7 @@ def _connected(
     _drop_replaced_ports(draft, spec, roles)
     ports = NamedPorts.of(finder, spec, numbering)
     _check_supports(draft, ports)
+    ports = ports._replace(fixed=with_rotations(draft, numbering.labels, ports.fixed))
 
     found = no_constraints(draft)
     if layers.converted:

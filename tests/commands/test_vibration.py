@@ -127,6 +127,47 @@ def test_a_brackets_modes_and_effective_masses_are_those_of_calculix():
     assert np.column_stack([table[f"mass_{axis}"] for axis in "xyz"]) == pytest.approx(masses, rel=1e-4, abs=1e-8)
 
 
+def tee_section():
+    """Quadratic shells that meet at right angles, and the nodes at their root."""
+    numbers = {}
+    elements = []
+    corners = [(0, 0), (2, 0), (2, 2), (0, 2), (1, 0), (2, 1), (1, 2), (0, 1)]
+    for is_web, across in [(False, start) for start in (-4, -2, 0, 2)] + [(True, 0), (True, 2)]:
+        for along in range(0, 8, 2):
+            points = [(along + a, 0, across + b) if is_web else (along + a, across + b, 0) for a, b in corners]
+            elements.append([numbers.setdefault(point, len(numbers) + 1) for point in points])
+    deck = "*NODE\n" + "".join(f"{node},{10 * x},{5 * y},{5 * z}\n" for (x, y, z), node in numbers.items())
+    deck += "*ELEMENT,TYPE=S8R,ELSET=E\n"
+    deck += "".join(",".join(map(str, [k, *nodes])) + "\n" for k, nodes in enumerate(elements, 1))
+    deck += "*MATERIAL,NAME=S\n*ELASTIC\n210000,.3\n*DENSITY\n7.85e-9\n*SHELL SECTION,ELSET=E,MATERIAL=S\n1.5\n"
+    root = [node for point, node in numbers.items() if point[0] == 0]
+    return deck, root, "".join(f"{node},1,6\n" for node in root)
+
+
+def bracket_on_a_rigid_body():
+    deck = (ROOT / "docs/files/bracket.inp").read_text().partition("*STEP")[0]
+    deck += "*NSET,NSET=HELD,GENERATE\n1,12\n*NODE\n1001,0,0.02,0.006\n1002,0,0.02,0.006\n"
+    return deck + "*RIGID BODY,NSET=HELD,REF NODE=1001,ROT NODE=1002\n", [1001], "1001,1,3\n1002,1,3\n"
+
+
+def solid_beside_a_rigid_body():
+    """The body stays free, though the clamped nodes are its neighbours."""
+    deck, _, _ = bracket_on_a_rigid_body()
+    return deck, range(13, 25), "".join(f"{node},1,3\n" for node in range(13, 25))
+
+
+@needs("ccx")
+@pytest.mark.parametrize("model", [tee_section, bracket_on_a_rigid_body, solid_beside_a_rigid_body])
+def test_a_knot_or_a_rigid_body_is_clamped_as_calculix_clamps_it(model):
+    deck, root, boundary = model()
+    printout = calculix("own/job", f"{deck}*BOUNDARY\n{boundary}*STEP\n*FREQUENCY\n12\n*END STEP\n")
+    expected = np.loadtxt(printout.splitlines()[7:19])[:, 3]
+    calculix("free/job", deck + EXPORT)
+    Path("root.txt").write_text("\n".join(map(str, root)))
+    run("poles free --fix @root.txt:1-6 --count 12 -o poles.npz", ranks=2)
+    assert np.load("poles.npz")["frequency_hz"] == pytest.approx(expected, rel=2e-3)
+
+
 @pytest.fixture
 def beam():
     """With a mesh whose nodes come in another order than its rows."""
