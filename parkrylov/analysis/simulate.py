@@ -8,20 +8,23 @@ from typing import Any
 import numpy as np
 
 from parkrylov.analysis.nonlinear.time_form import time_form
-from parkrylov.analysis.stability import is_stable, warn_if_unstable
-from parkrylov.analysis.stepping import STAGE_TIMES, DenseStepper, DistributedStepper, Stepper
-from parkrylov.analysis.waveforms import Signal, departures, derivative, sampled, warn_if_out_of_step
-from parkrylov.errors import InputError, SolverError, warn
+from parkrylov.analysis.stability import warn_if_unstable
+from parkrylov.analysis.transient.causality import REMEDY, require_causal
+from parkrylov.analysis.transient.out_of_band import warn_of_content_outside
+from parkrylov.analysis.transient.refinement import Refinement, most_times, output_sizes
+from parkrylov.analysis.transient.stepping import DenseStepper, DistributedStepper, Stepper
+from parkrylov.analysis.transient.waveforms import Corners, Signal, departures, derivative, sampled, warn_if_out_of_step
+from parkrylov.errors import InputError, warn
 from parkrylov.interface.models import ReducedModel, System, unwrap_model
-from parkrylov.parallel.collectives import on_root, tell
+from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.dense import DenseModel, Model, fixed_at, require_polynomial
-from parkrylov.systems.description import Description
+from parkrylov.systems.description import Transient
+from parkrylov.systems.frequencies import MOST_POINTS
 from parkrylov.systems.linearization import Linearization
 
-_FEWEST_STEPS = 250
-_MOST_STEPS = 2**21
-_MOST_FULL_STEPS = 2**17
+_FEWEST_POINTS = 1001
+_COMPLEX = 1e-6  # of an output; a smaller imaginary part is rounding
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class TimeResponse:
     """Outputs y, shaped (time, output), at the times t. A reduced model also gives its states x.
 
     If factors were fitted by rational ones, `fit_error` is what that adds to the error of H in the band.
+    `peak` is each output's value where it is farthest from rest, which it is at `peak_time`. That may lie between the
+    times t.
     """
 
     t: np.ndarray
@@ -36,6 +41,8 @@ class TimeResponse:
     x: np.ndarray | None
     error_estimate: float
     fit_error: float | None = None
+    peak: np.ndarray | None = None
+    peak_time: np.ndarray | None = None
 
 
 def simulate(
@@ -51,7 +58,8 @@ def simulate(
 ) -> TimeResponse:
     """The response in time. Collective for a full model.
 
-    Parameters are at their nominal values. A reduced model's other factors are fitted by rational ones.
+    Parameters are at their nominal values. A reduced model's other factors are fitted by rational ones. A
+    ModelWarning says if the input leaves a reduced model's band, or if the times miss a peak.
 
     Args:
         model: A full or reduced model.
@@ -59,14 +67,15 @@ def simulate(
             Without it, a netlist's own sources run from its operating point, and any other model moves freely from its
             initial state.
         duration: In seconds; by default that of a netlist's own run.
-        points: The number of evenly spaced times to report; by default a netlist's own, or 1001.
+        points: The number of evenly spaced times to report; by default a netlist's own, or as many as show every
+            sample and every peak, from 1001 up.
         amplitudes: A factor for each input, where one signal drives them all.
         initial_state: x(0), x'(0) and so on; a reduced model's is by default the one it was made with.
         tol: The step is halved until that changes no output by more than this part of the largest.
         options_prefix: PETSc options that start with it steer the solver.
 
     Returns:
-        The times, the outputs at them, and the estimated error of the steps.
+        The times, the outputs at them, their peaks, and the estimated error of the steps.
 
     Raises:
         InputError: An argument does not fit the model, or the model has no form in time.
@@ -78,11 +87,19 @@ def simulate(
     duration = duration if duration is not None or not transient else transient.duration
     if duration is None or not 0 < duration < np.inf or not 0 < tol < 1 or (points is not None and points < 2):
         raise InputError("a simulation needs a positive duration, at least 2 points, and tol between 0 and 1")
-    t = np.linspace(0, duration, points or (max(round(duration / transient.step), 1) + 1 if transient else 1001))
+    if transient and not points:
+        points = max(round(duration / transient.step), 1) + 1
+    if points and points > MOST_POINTS:
+        raise InputError(
+            f"these are {points:,} times to report, and the limit is {MOST_POINTS:,}; ask for fewer points"
+        )
     weights = _checked_amplitudes(amplitudes, model.D.shape[1])
     is_impulse = isinstance(u, str) and u == "impulse"
+    impulse = weights if is_impulse else np.zeros_like(weights)
     with one_blas_thread(), ExitStack() as stack:
-        fixed, form = stack.enter_context(fixed_at(inner)), None
+        fixed = stack.enter_context(fixed_at(inner))
+        form = None
+        require_causal(fixed)
         if initial_state is not None:
             require_polynomial(fixed, "an initial state")
         if isinstance(fixed, DenseModel):
@@ -90,22 +107,51 @@ def simulate(
             warn_if_unstable(fixed := form.model, duration)
         remedy = "; reduce it first. Moving supports, accelerations and reactions have such factors too"
         require_polynomial(fixed, "simulating a full model", remedy)
+
         derivatives = form.derivatives if form else ()
         signal = _signal(inner, departures(transient) if transient else u, weights, is_smooth=bool(derivatives))
-        if isinstance(u, tuple):
-            warn_if_out_of_step(u[0], u[1], duration)
-        stepper = _stepper(
-            fixed, initial_state, weights if is_impulse else np.zeros_like(weights), stack, options_prefix
-        )
-        direct = signal(t) @ fixed.D.T
-        for order, matrix in enumerate(derivatives, 1):
-            direct = direct + derivative(signal, t, order, getattr(fixed, "band", None)) @ matrix.T
-        y, x, error = _converge(fixed, stepper, signal, t, tol, is_impulse, direct)
-    y = y + (transient.offsets if transient else 0)
-    if form is None or x is None:
-        return TimeResponse(t, y, None, error)
-    x = x[:, : model.size] if form.states is None else np.hstack([x, signal(t)]) @ form.states.T
-    return TimeResponse(t, y, x, error, form.error)
+        corners = _corners(transient or u, duration, tol)
+        t = np.linspace(0, duration, points or _default_points(fixed, corners, duration))
+        stepper = _stepper(fixed, initial_state, impulse, stack, options_prefix)
+        refinement = Refinement(fixed, stepper, signal, _direct(fixed, derivatives, signal, t), is_impulse, tol)
+        run, step, error = refinement.converged(t, corners, may_add_times=not points)
+        if form and form.model.band:
+            sizes = output_sizes(fixed.description, run, tol)
+            warn_of_content_outside(form.whole, form.model.band, signal, impulse, duration, step, sizes)
+
+    if not inner.is_real and np.abs(run.y.imag).max() > _COMPLEX * np.abs(run.y).max():
+        warn(f"this model is complex, and so is its response. If a constant loss made it so, that is wrong. {REMEDY}")
+    offsets = np.array(transient.offsets) if transient else 0
+    x = None
+    if form:
+        x = run.x[:, : model.size] if form.states is None else np.hstack([run.x, signal(run.t)]) @ form.states.T
+    return TimeResponse(run.t, run.y + offsets, x, error, form and form.error, run.peak + offsets, run.peak_time)
+
+
+def _corners(u: Any, duration: float, tol: float) -> Corners:
+    if isinstance(u, Transient):
+        return Corners.of_sources(u, duration, tol)
+    if not isinstance(u, tuple):
+        return Corners()
+    warn_if_out_of_step(u[0], u[1], duration)
+    times = np.asarray(u[0], float)
+    return Corners.of_samples(times, np.reshape(u[1], (len(times), -1)), duration, tol)
+
+
+def _default_points(model: Model, corners: Corners, duration: float) -> int:
+    """A long record is reported at its own rate."""
+    if len(corners.times) < _FEWEST_POINTS:
+        return _FEWEST_POINTS
+    spacing = np.ptp(corners.times) / (len(corners.times) - 1)
+    return max(min(round(duration / spacing) + 1, 4 * len(corners.times), most_times(model)), _FEWEST_POINTS)
+
+
+def _direct(model: Model, derivatives: tuple[np.ndarray, ...], signal: Signal, t: np.ndarray) -> Signal:
+    """Return the part of the outputs that passes no state. It may cancel most of the rest."""
+    parts = [(signal, model.D)] if model.D.any() else []
+    for order, matrix in enumerate(derivatives, 1):
+        parts.append((derivative(signal, order, t, getattr(model, "band", None)), matrix))
+    return lambda times: sum((own(times) @ matrix.T for own, matrix in parts), np.zeros((len(times), len(model.D))))
 
 
 def _checked_amplitudes(amplitudes: Any, inputs: int) -> np.ndarray:
@@ -151,74 +197,3 @@ def _stepper(
     pencil = model.pencil()
     start = sum((pencil.from_derivative[j] @ x for j, x in enumerate(derivatives)), np.zeros(len(pencil.A)))
     return DenseStepper(pencil, start, impulse)
-
-
-def _converge(
-    model: Model, stepper: Stepper, signal: Signal, t: np.ndarray, tol: float, is_impulse: bool, direct: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None, float]:
-    """`direct` is the part of the outputs that passes no state. It may cancel most of the rest."""
-    is_dense = isinstance(model, DenseModel)
-    # Steps far longer than a period damp it away, and two such runs would agree on a wrong answer.
-    highest = model.band[1] if isinstance(model, DenseModel) and model.band else 0.0
-    limit = _MOST_STEPS if is_dense else _MOST_FULL_STEPS
-    substeps = int(np.clip(np.ceil(max(t[1] * highest, _FEWEST_STEPS / len(t))), 1, max(limit // (4 * len(t)), 1)))
-    coarse, error = None, np.inf
-    while True:
-        if not isinstance(model, DenseModel):
-            tell(model.comm, f"making {substeps * (len(t) - 1):,} steps", transient=True)
-        with np.errstate(over="ignore", invalid="ignore"):
-            y, x = _run(stepper, signal, t, substeps, is_impulse, keep_states=is_dense)
-        if not np.isfinite(y).all():
-            raise SolverError(_cause_of_overflow(model, t[1] / substeps, is_first_run=coarse is None))
-        peaks, y = np.abs(y).max(axis=0), y + direct
-        if coarse is not None:
-            error = _change(
-                model.description, np.abs(y - coarse)[1:].max(axis=0), np.minimum(peaks, np.abs(y).max(axis=0))
-            )
-        if error <= tol:
-            return y, x, error
-        if coarse is not None and 2 * substeps * len(t) > limit:
-            warn(f"with {substeps * len(t):,} steps the response still changes by {error:.1e} of its peak")
-            return y, x, error
-        coarse, substeps = y, 2 * substeps
-
-
-def _change(description: Description, changes: np.ndarray, peaks: np.ndarray) -> float:
-    """Relative to the largest peak among the outputs of the same kind."""
-    kinds = np.array(description.output_kinds or [""] * len(peaks))
-    return max(float(changes[kinds == kind].max() / (peaks[kinds == kind].max() or 1.0)) for kind in set(kinds))
-
-
-def _cause_of_overflow(model: Model, step: float, *, is_first_run: bool) -> str:
-    if is_first_run or not isinstance(model, DenseModel) or not is_stable(model):
-        return "the response overflows: the model is unstable"
-    return (
-        f"the response overflows at a step of {step:.1e} s, which resolves a constraint's infinite poles. Outputs that "
-        "follow the input's derivatives, as reactions to a given motion do, need a smoother input or a looser tolerance"
-    )
-
-
-def _run(
-    stepper: Stepper, signal: Signal, t: np.ndarray, substeps: int, is_impulse: bool, keep_states: bool
-) -> tuple[np.ndarray, np.ndarray | None]:
-    step = t[1] / substeps
-
-    def observe() -> np.ndarray:
-        return np.concatenate([stepper.outputs(), stepper.state() if keep_states else []])
-
-    stepper.start(step)
-    outputs, rows = len(stepper.outputs()), [observe()]
-    offsets = step * (np.arange(substeps)[:, None] + STAGE_TIMES)
-    if is_impulse:
-        # Only E z is known just after the impulse, so t = 0 is extrapolated from the first five steps.
-        rows[0] = 0 * rows[0]
-        for weight in (5, -10, 10, -5, 1):
-            stepper.advance(signal(offsets[0])[None])
-            rows[0] = rows[0] + weight * observe()
-        stepper.start(step)
-    for starts in np.array_split(t[:-1], min(len(t) - 1, len(t) * substeps // 4096 + 1)):
-        for inputs in signal((starts[:, None, None] + offsets).ravel()).reshape(len(starts), *offsets.shape, -1):
-            stepper.advance(inputs)
-            rows.append(observe())
-    table = np.array(rows)
-    return table[:, :outputs], table[:, outputs:] if keep_states else None

@@ -39,6 +39,11 @@ def unstable_poles(model: DenseModel) -> np.ndarray:
     return np.array(list(_growing_poles(model, negative_frequencies=False)), complex)
 
 
+def grows_at_negative_frequencies_only(model: DenseModel) -> bool:
+    """That is the mark of hysteretic damping and of perfectly matched layers."""
+    return is_stable(model) and next(_growing_poles(model, negative_frequencies=True), None) is not None
+
+
 def warn_if_unstable(model: DenseModel, duration: float = 0.0) -> None:
     """For the uses of a model in time. Over a long `duration` even a rigid body's pole may grow."""
     if next(_growing_poles(model, negative_frequencies=True), None) is not None:

@@ -40,7 +40,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="TIME",
         help="as in 0.5 or 20ns; by default that of .tran or the samples",
     )
-    add("--points", type=values.whole(2), metavar="N", help="times at which to report; 1001 by default")
+    add(
+        "--points", type=values.whole(2), metavar="N", help="times at which to report; by default enough for every peak"
+    )
     add(
         "--tol",
         type=values.fraction,
@@ -71,8 +73,17 @@ def run(arguments: Namespace, job: "Job") -> None:
     response = _response(arguments, job, model)
     job.console.summary(f"{len(response.t)} times; the steps' error is about {response.error_estimate:.0e} of the peak")
     job.tell_of_fits(response.fit_error)
+    job.console.summary(_peak_table(model, response))
     job.write(arguments.out, tables.write_time_response, model, response)
     job.write(arguments.plot, plot_time_response, model, response)
+
+
+def _peak_table(model: Any, response: Any) -> str:
+    units = model.description.output_units or ("",) * len(model.output_names)
+    lines = [f"{'peak':>13}{'at_s':>13}  output"]
+    for name, unit, peak, time in zip(model.output_names, units, response.peak, response.peak_time, strict=True):
+        lines.append(f"{peak:13.5g}{time:13.6g}  {name}" + (f" ({unit})" if unit else ""))
+    return "\n".join(lines)
 
 
 def _response(arguments: Namespace, job: "Job", model: Any) -> Any:
@@ -112,4 +123,5 @@ def _response(arguments: Namespace, job: "Job", model: Any) -> Any:
         raise InputError("a reduced model starts from the state that was given to reduce --initial-state")
     else:
         response = on_root(job.comm, lambda: simulate(wrap(model), signal, **options))
-    return replace(response, t=start + response.t)
+    assert response.peak_time is not None
+    return replace(response, t=start + response.t, peak_time=start + response.peak_time)

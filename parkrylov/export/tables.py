@@ -63,8 +63,9 @@ def write_sweep(
 def write_time_response(path: Path, model: Model, response: TimeResponse) -> None:
     if path.suffix.lower() != ".csv":
         arrays = {"t": response.t, "y": response.y} | _names(model)
-        if response.x is not None:
-            arrays["x"] = response.x
+        for name in ("x", "peak", "peak_time"):
+            if (values := getattr(response, name)) is not None:
+                arrays[name] = values
         write_arrays(path, arrays)
         return
     parts = ("re y", "im y") if np.iscomplexobj(response.y) else ("y",)

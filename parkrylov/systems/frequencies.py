@@ -11,6 +11,7 @@ Band = tuple[float, float]
 # Small models are balanced for one |s|. They lose digits faster above it than below, so it is kept within
 # this factor of the highest frequency of interest.
 RATE_SPAN = 30
+MOST_POINTS = 10**7  # of a result, in frequency or in time
 _TOP_OVER_RATE = 10
 _LOWEST_OF_A_BAND_FROM_ZERO = 1e-6  # times its top, where a logarithmic scale must start
 _WIDTH_OF_A_STEP = 1e-11  # of its frequency

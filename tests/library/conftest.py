@@ -1,4 +1,3 @@
-import importlib
 import os
 import shutil
 import sys
@@ -41,7 +40,7 @@ def folder():
 @pytest.fixture
 def few_steps(monkeypatch):
     """A response in time starts from 20 steps, which is enough for a simple one and far quicker on a full model."""
-    monkeypatch.setattr(importlib.import_module("parkrylov.analysis.simulate"), "_FEWEST_STEPS", 20)
+    monkeypatch.setattr("parkrylov.analysis.transient.refinement._FEWEST_STEPS", 20)
 
 
 @pytest.fixture(autouse=True)

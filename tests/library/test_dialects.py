@@ -7,7 +7,7 @@ from samples import DSPF, SAVINGS, SPEF
 
 import parkrylov
 from parkrylov import InputError
-from parkrylov.analysis.waveforms import values_at
+from parkrylov.analysis.transient.waveforms import values_at
 from parkrylov.interface.models import unwrap
 
 S = 2j * np.pi * 1e6

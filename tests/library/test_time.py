@@ -1,11 +1,17 @@
 """Responses in time against closed forms, for full models and reduced ones."""
 
+import re
+import warnings
+
 import numpy as np
 import pytest
 from dense import COMM, Dense, chain, distance, whole
+from scipy.interpolate import CubicSpline
+from scipy.signal import lsim
 
 import parkrylov
 from parkrylov import InputError, ModelWarning
+from parkrylov.analysis.transient.stepping import DenseStepper
 
 ONES, EYE, FIRST = np.ones(3), np.eye(3), np.eye(3)[:1]
 # The first unknown obeys the equation that is named, and the other two are others' business.
@@ -61,7 +67,7 @@ CLOSED_FORMS = {
 @pytest.mark.parametrize("is_reduced", [False, True])
 @pytest.mark.parametrize("name", CLOSED_FORMS)
 def test_closed_forms(name, is_reduced, monkeypatch):
-    monkeypatch.setattr("parkrylov.analysis.simulate._FEWEST_STEPS", 16)
+    monkeypatch.setattr("parkrylov.analysis.transient.refinement._FEWEST_STEPS", 16)
     build, u, state, expected = CLOSED_FORMS[name]
     with build() as model:
         if is_reduced:
@@ -115,3 +121,109 @@ def test_the_field_at_a_frequency_comes_back_from_a_saved_basis(folder):
 def test_samples_that_are_out_of_step_with_the_run_get_a_warning(times, message):
     with parkrylov.higher_order([2 * EYE, EYE], B=ONES) as system, pytest.warns(ModelWarning, match=message):
         parkrylov.simulate(system, (times, [0, 1, 0]), duration=times[-1], points=5, tol=0.1)
+
+
+def oscillator(hertz, ratio=0.02):
+    rate = 2 * np.pi * hertz
+    return parkrylov.second_order(M=[[1.0]], K=[[rate**2]], damping=[[2 * ratio * rate]], B=[[rate**2]], Cp=[[1.0]])
+
+
+def small_oscillator(hertz, band):
+    with oscillator(hertz) as system:
+        return parkrylov.reduce(system, band=band)
+
+
+def by_scipy(hertz, t, u):
+    """It is exact for an input that is straight between even times."""
+    rate = 2 * np.pi * hertz
+    return lsim(([rate**2], [1, 0.04 * rate, rate**2]), u, t)[1]
+
+
+def test_the_default_times_show_a_peak_that_a_thousand_would_miss():
+    model = small_oscillator(100, (0, 5000))
+    damped = np.sqrt(1 - 0.02**2)
+    overshoot = 1 + np.exp(-np.pi * 0.02 / damped)
+    response = parkrylov.simulate(model, "step", duration=8)
+    assert response.y.max() == pytest.approx(overshoot, rel=2e-3)
+    with pytest.warns(ModelWarning, match="1,001 times miss an extreme of out1"):
+        given = parkrylov.simulate(model, "step", duration=8, points=1001)
+    assert given.y.max() < 0.9 * overshoot
+    assert given.peak == pytest.approx([overshoot], rel=1e-5)
+    assert given.peak_time == pytest.approx([0.005 / damped], rel=0.03)
+    assert len(parkrylov.simulate(model, "step", duration=0.05).t) == 1001
+
+
+def test_a_jump_is_not_taken_for_a_crest():
+    model = parkrylov.ReducedModel({0: np.eye(1), 1: np.zeros((1, 1))}, np.eye(1), {0: np.eye(1)}, np.zeros((1, 1)))
+    assert parkrylov.simulate(model, "step", duration=1).peak == pytest.approx([1], abs=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:the .* times miss")
+@pytest.mark.parametrize(("points", "duration"), [(None, 3.0), (701, 3.0), (1001, 2.345)])
+def test_a_record_costs_few_steps_whatever_the_times(monkeypatch, points, duration):
+    steps = []
+    advance = DenseStepper.advance
+    monkeypatch.setattr(
+        DenseStepper, "advance", lambda self, inputs: steps.append(len(inputs)) or advance(self, inputs)
+    )
+    times = np.arange(1537) / 512
+    samples = np.r_[0, np.random.default_rng(1).standard_normal(1536)]
+    response = parkrylov.simulate(small_oscillator(9, (0, 600)), (times, samples), duration=duration, points=points)
+    fine = np.arange(int(duration * 8192) + 2) / 8192
+    expected = by_scipy(9, fine, np.interp(fine, times, samples))
+    assert np.abs(response.y[:, 0] - CubicSpline(fine, expected)(response.t)).max() < 2e-6 * np.abs(expected).max()
+    assert np.abs(response.peak) == pytest.approx([np.abs(expected).max()], rel=1e-4)
+    assert sum(steps) < 32 * len(times)
+
+
+@pytest.mark.filterwarnings("ignore:the .* times miss")
+@pytest.mark.usefixtures("few_steps")
+def test_a_brief_pulse_between_the_steps_of_a_full_model_is_seen():
+    # No stage of the first two runs would fall on it.
+    times = np.array([0, 0.0001, 0.0006, 0.0011]) * np.pi
+    with parkrylov.higher_order([[[1.0]], [[1.0]]], B=[[1.0]]) as system:
+        response = parkrylov.simulate(system, (times, [0, 0, 1, 0]), duration=0.6, points=3, tol=0.02)
+    assert response.y[-1, 0] == pytest.approx(0.0005 * np.pi * np.exp(times[2] - 0.6), rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("band", "length", "side"), [((0.001, 0.01), 30, "above"), ((0.03, 0.1), 400, "below"), ((0, 0.05), 600, None)]
+)
+def test_an_input_outside_the_band_gets_a_warning_with_a_band_that_does(band, length, side):
+    full = chain(ports=(0,), damping=0.1)
+    pulse = ([0, length / 2, length], [0, 1, 0])
+
+    def response_and_warning(band):
+        with full.system() as system:
+            model = parkrylov.reduce(system, band=band, tol=1e-3)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            y = parkrylov.simulate(model, pulse, duration=900, points=901, tol=1e-4).y[:, 0]
+        return y, " ".join(str(item.message) for item in caught if "band" in str(item.message))
+
+    y, warning = response_and_warning(band)
+    assert (f"{side} it" in warning) if side else not warning
+    if side:
+        y, warning = response_and_warning(
+            tuple(map(float, re.search(r"A band of (\S+) Hz to (\S+) Hz", warning).groups()))
+        )
+        assert not warning
+    K, C, M = full.P
+    A = np.block([[0 * K, np.eye(len(K))], [-np.linalg.solve(M, K), -np.linalg.solve(M, C)]])
+    B = np.vstack([0 * full.B, np.linalg.solve(M, full.B)])
+    t = np.arange(901.0)
+    expected = lsim((A, B, np.hstack([full.B.T, 0 * full.B.T]), 0), np.interp(t, *pulse), t)[1]
+    assert np.abs(y - expected).max() < 0.03 * np.abs(expected).max()
+
+
+@pytest.mark.parametrize("rayleigh", [None, (0, 1)])
+def test_a_loss_factor_is_refused_in_time_until_it_is_made_viscous(rayleigh):
+    matrices = {"M": EYE, "K": np.diag([4.0, 9, 16]), "B": ONES, "Cp": FIRST, "loss_factor": 0.2, "rayleigh": rayleigh}
+    with parkrylov.second_order(**matrices) as system:
+        for model in (system, parkrylov.reduce(system, band=(0.01, 2))):
+            with pytest.raises(InputError, match=r"loss factor.*--viscous-at"):
+                parkrylov.simulate(model, "step", duration=1)
+    with parkrylov.second_order(**matrices, viscous_at=1 / np.pi) as system:
+        response = parkrylov.simulate(parkrylov.reduce(system, band=(0, 20)), "step", duration=9)
+    damping = 0.4 + 4 * bool(rayleigh)
+    assert response.y[:, 0] == pytest.approx(lsim(([1], [1, damping, 4]), np.ones(1001), response.t)[1], abs=1e-6)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parkrylov.analysis.waveforms import values_at
+from parkrylov.analysis.transient.waveforms import values_at
 from parkrylov.formats.spice.cards import Card
 from parkrylov.formats.spice.values import Scope
 from parkrylov.systems.description import Waveform

@@ -44,17 +44,13 @@ def _step(
 
 
 class Stepper(Protocol):
-    def start(self, step: float) -> None:
-        """Go back to t = 0, with this step."""
+    """It gives rows that hold the outputs L z, and after them a reduced model's states x."""
 
-    def advance(self, inputs: np.ndarray) -> None:
-        """Make a step for each entry of `inputs`, which is shaped (step, stage, input)."""
+    def start(self, step: float) -> np.ndarray:
+        """Go back to t = 0, with this step. Return the row there."""
 
-    def outputs(self) -> np.ndarray:
-        """L z."""
-
-    def state(self) -> np.ndarray:
-        """x."""
+    def advance(self, inputs: np.ndarray) -> np.ndarray:
+        """Make a step for each entry of `inputs`, which is shaped (step, stage, input). Return a row for each."""
 
 
 class DenseStepper:
@@ -64,27 +60,29 @@ class DenseStepper:
         self._pencil, self._initial, self._E = pencil, initial, pencil.E / pencil.rate
         self._first_stored = self._E @ initial + pencil.B @ impulse
 
-    def start(self, step: float) -> None:
-        pencil, shift, (size, inputs) = self._pencil, 1 / (_DIAGONAL * step), self._pencil.B.shape
-        factors, width = la.lu_factor(shift * self._E - pencil.A), size + len(STAGE_TIMES) * inputs
+    def start(self, step: float) -> np.ndarray:
+        pencil = self._pencil
+        shift = 1 / (_DIAGONAL * step)
+        size, inputs = pencil.B.shape
+        width = size + len(STAGE_TIMES) * inputs
+        factors = la.lu_factor(shift * self._E - pencil.A)
         forces = (pencil.B @ np.eye(inputs, width, size + k * inputs) for k in range(len(STAGE_TIMES)))
-        self._to_z, self._to_stored = _step(
+        to_z, self._to_stored = _step(
             lambda right: la.lu_solve(factors, right), self._E.__matmul__, shift, np.eye(size, width), forces
         )
+        observed = np.vstack([pencil.L, pencil.to_state])
+        self._to_row = observed @ to_z
         self._carry = np.ascontiguousarray(self._to_stored[:, :size])
-        self._stored, self._z = self._first_stored, self._initial
+        self._stored = self._first_stored
+        return observed @ self._initial
 
-    def advance(self, inputs: np.ndarray) -> None:
+    def advance(self, inputs: np.ndarray) -> np.ndarray:
         inputs = inputs.reshape(len(inputs), -1)
+        before = []
         for push in inputs @ self._to_stored[:, len(self._carry) :].T:
-            before, self._stored = self._stored, self._carry @ self._stored + push
-        self._z = self._to_z @ np.concatenate([before, inputs[-1]])
-
-    def outputs(self) -> np.ndarray:
-        return self._pencil.L @ self._z
-
-    def state(self) -> np.ndarray:
-        return self._pencil.to_state @ self._z
+            before.append(self._stored)
+            self._stored = self._carry @ self._stored + push
+        return np.hstack([before, inputs]) @ self._to_row.T
 
 
 class DistributedStepper:
@@ -106,19 +104,18 @@ class DistributedStepper:
     def _solve(self, right: np.ndarray) -> np.ndarray:
         return np.vstack(self._form.solve(self._solver, np.split(right, self._cuts)))
 
-    def start(self, step: float) -> None:
+    def _outputs(self, z: np.ndarray) -> np.ndarray:
+        return self._form.L(np.split(z, self._cuts))[:, 0]
+
+    def start(self, step: float) -> np.ndarray:
         self._shift = 1 / (_DIAGONAL * step)
         self._solver.move_to(self._shift)
-        self._stored, self._z = self._first_stored, self._initial
+        self._stored = self._first_stored
+        return self._outputs(self._initial)
 
-    def advance(self, inputs: np.ndarray) -> None:
+    def advance(self, inputs: np.ndarray) -> np.ndarray:
+        rows = []
         for stages in inputs:
-            self._z, self._stored = _step(
-                self._solve, self._times_e, self._shift, self._stored, map(self._force, stages)
-            )
-
-    def outputs(self) -> np.ndarray:
-        return self._form.L(np.split(self._z, self._cuts))[:, 0]
-
-    def state(self) -> np.ndarray:
-        return np.split(self._z, self._cuts)[0][:, 0]
+            z, self._stored = _step(self._solve, self._times_e, self._shift, self._stored, map(self._force, stages))
+            rows.append(self._outputs(z))
+        return np.array(rows)
