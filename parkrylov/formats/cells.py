@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,9 @@ DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eEdD][-+]?\d+)?")
 # A spreadsheet quotes a cell that holds a line break.
 _CELL = r'(?:"(?:[^"]|""){0,500}+"|[^",;\t\n]*+)'
 _LINE_WITH_QUOTES = re.compile(rf'(?m)^(?=.*"){_CELL}(?:[,;\t]{_CELL})*+\r?$')
+# Commas and semicolons stay wide, as they would else part a cell.
+_WIDE = re.compile("[\u3000\u3371-\u33df\uff01-\uff0b\uff0d-\uff1a\uff1c-\uff5e]+")
+_WIDE_BRACKETS = str.maketrans("\u3010\u3011\u3014\u3015\u3008\u3009\u300a\u300b", "[][][][]")
 _TWO_WORDS = re.compile(r"(?i)(loss|storage) (factor|modulus|tangent)|\w+ part|tan delta")  # that make one heading
 
 
@@ -41,6 +45,13 @@ def numbers_in(cells: list[str]) -> np.ndarray:
     return values / [100 if cell.endswith("%") else 1 for cell in cells]
 
 
+def _narrowed(text: str) -> str:
+    """East Asian keyboards have wide forms of brackets, letters and units."""
+    if text.isascii():
+        return text
+    return _WIDE.sub(lambda found: unicodedata.normalize("NFKC", found[0]), text).translate(_WIDE_BRACKETS)
+
+
 def _cells(text: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         text = text.replace("\t", " ").strip()
@@ -53,7 +64,7 @@ def _cells(text: str, delimiter: str) -> list[str]:
 
 def split_lines(source: InputFile, delimiters: str = _DELIMITERS) -> tuple[list[Line], str]:
     """The lines that hold anything, and the mark that parts them: the one that makes most of their cells numbers."""
-    unbroken = _LINE_WITH_QUOTES.sub(_on_one_line, source.text())
+    unbroken = _LINE_WITH_QUOTES.sub(_on_one_line, _narrowed(source.text()))
     numbered = enumerate((line.rstrip("\r\x1a") for line in unbroken.split("\n")), 1)
     texts = {number: line for number, line in numbered if line.strip(_DELIMITERS + '"')}
     first = min(texts, default=0)

@@ -48,7 +48,7 @@ class Column:
 
     def unit(self, units: Mapping[str, float]) -> str | None:
         """That of these which the heading ends in, or has in brackets."""
-        words = self.bracketed + re.findall(r"(?:^|(?<!\d)[_ /:])(rad/s(?:ec)?|[^\W\d_]+)$", self.heading)
+        words = self.bracketed + re.findall(r"(?:^|(?<!\d)[-_ /:,{])(rad/s(?:ec)?|[^\W\d_]+)}?$", self.heading)
         loose = {unit.lower(): unit for unit in units}
         return next((word if word in units else loose[word.lower()] for word in words if word.lower() in loose), None)
 
@@ -100,11 +100,25 @@ class Sheet:
             raise InputError(f"{self.source}: it holds no row of numbers")
         while start and is_row(lines[start - 1]):
             start -= 1
+        start = self._with_incomplete_rows(lines, start, places)
         rows = [line for line in lines[start:] if not line.is_comment]
         stop = 1 + max(k for k, row in enumerate(rows) if has_a_key(row))
         if stop < len(rows):
             self.notes.append(f"{self.source}: the text from line {rows[stop].number} on is not used")
         return lines[:start], rows[:stop]
+
+    def _with_incomplete_rows(self, lines: list[Line], start: int, places: list[int]) -> int:
+        """Move the start up over rows that lack a cell, which are then reported and not taken for headings."""
+        first = start
+        while first and _is_incomplete_row(lines[first - 1], places):
+            first -= 1
+        if first and lines[first - 1].is_text and len(lines[first - 1].cells) > places[-1]:
+            return first
+        # pandas numbers the columns that have no names, and leaves the index without one.
+        cells = lines[start - 1].cells if first < start else []
+        if cells and cells != ["", *map(str, range(len(cells) - 1))]:
+            warn(f"{self.source}, line {lines[start - 1].number}: it lacks a number, so it is read as the headings")
+        return start
 
     def _check_decimal_marks(self, places: list[int], delimiter: str) -> None:
         cells = [(row.number, row.cell(k).rstrip("% ")) for row in self._rows for k in places]
@@ -192,6 +206,12 @@ class Sheet:
 
     def leave_out(self, columns: list[Column]) -> None:
         self.notes += [f"{self.source}: the column {column} is not used" for column in columns]
+
+
+def _is_incomplete_row(line: Line, places: list[int]) -> bool:
+    filled = [line.cell(k) for k in places if line.cell(k)]
+    is_wide_enough = not line.is_comment and len(line.cells) > places[-1]
+    return is_wide_enough and 0 < len(filled) < len(places) and not np.isnan(numbers_in(filled)).any()
 
 
 def _numeric_places(lines: list[Line], fewest: int) -> list[int]:

@@ -1,5 +1,7 @@
 """Headings as spreadsheets, recorders and shakers' controllers write them."""
 
+import warnings
+
 import numpy as np
 import pytest
 from dense import COMM
@@ -28,11 +30,28 @@ def sheet(folder, text):
         "Drop test\n(ms),(g)\nTime,Table\n",
         "Time,Table\n[ms],[g]\n",
         "Time:ms,Table <g>\n",
+        "Time \uff08ms\uff09,Table\u3000\u3010\uff47\u3011\n",
+        "Time,Table\n\u33b3,\uff08g\uff09\n",
+        "Time {ms},Table [g]\n",
+        "Time-ms,Table [g]\n",
     ],
 )
 def test_units_are_found_on_any_line_of_the_headings(folder, headings):
     times, values = samples_in_time(sheet(folder, headings + "0,0\n5,30\n"), ["a"], ["m/s²"])
     assert (times[1], values[1, 0]) == pytest.approx((5e-3, 30 * G))
+
+
+@pytest.mark.parametrize(("row", "column"), [(",0", 1), ("0,", 2), (",0\n,1", 1)])
+def test_a_first_row_with_an_empty_cell_is_no_heading(folder, row, column):
+    with pytest.raises(InputError, match=f"line 2: column {column} is empty"):
+        samples_in_time(sheet(folder, f"Time (ms),Accel (g)\n{row}\n5,30\n11,0\n12,0\n"), ["a"], ["m/s²"])
+
+
+def test_a_top_row_with_an_empty_cell_gets_a_warning_unless_pandas_wrote_it(folder):
+    with pytest.warns(ModelWarning, match="line 1: it lacks a number"):
+        sheet(folder, ",2.5\n5,30\n11,0\n")
+    with warnings.catch_warnings(action="error"):
+        assert samples_in_time(sheet(folder, ",0\n5,30\n11,0\n"), ["a"])[0].tolist() == [5, 11]
 
 
 def test_lines_keep_their_numbers_after_a_cell_with_a_break(folder):
