@@ -93,10 +93,26 @@ class ErrorNorm:
         """At each frequency, a cheap lower bound on what any part's error is measured against."""
         return np.maximum(self.partition.largest_entries(H), self.floors).min(axis=1)
 
+    def scales(self, norms: np.ndarray) -> np.ndarray:
+        """Return what each part's error is measured against. The last axis counts the parts.
+
+        Where only outputs count, that is the largest entry of the row, down to a thousandth of any port of its kind.
+        """
+        scales = np.maximum(norms, self.floors)
+        if not self.partition.output_kinds:
+            return scales
+        rows = scales.reshape(*scales.shape[:-1], *self.partition.shape).max(axis=-1)
+        kinds = np.array(self.partition.output_kinds)
+        for kind in np.unique(kinds):
+            alike = rows[..., kinds == kind]
+            rows[..., kinds == kind] = np.maximum(alike, FLOOR * alike.max(axis=-1, keepdims=True))
+        rows = np.maximum(rows, FLOOR * np.array(self.partition.input_levels))
+        return np.repeat(rows, self.partition.shape[1], axis=-1)
+
     def relative_parts(self, sizes: np.ndarray, norms: np.ndarray) -> np.ndarray:
         """The error of each part at each frequency, from the norms of the difference and of H."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            ratios = np.where(sizes == 0, 0, sizes / np.maximum(norms, self.floors))
+            ratios = np.where(sizes == 0, 0, sizes / self.scales(norms))
         return np.where(np.isnan(ratios), np.inf, ratios)
 
     def relative(self, sizes: np.ndarray, norms: np.ndarray) -> np.ndarray:

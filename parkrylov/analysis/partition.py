@@ -1,11 +1,12 @@
 """The parts of H that are each measured by themselves: all of it, groups of its inputs, or its entries."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from parkrylov.systems.dense import DenseModel
+from parkrylov.systems.description import Description
 
 _NORM_BLOCK, _NORM_STEPS = 6, 10
 
@@ -17,10 +18,24 @@ class Partition:
     rows: tuple[int, ...] = (0,)
     columns: tuple[int, ...] = (0,)
     is_by_entry: bool = False
+    # If only each output's sum over the inputs counts: a number for each output, which those of one kind share.
+    output_kinds: tuple[int, ...] = ()
+    input_levels: tuple[float, ...] = ()  # then also, for each output, the largest input of its kind
 
     @classmethod
     def by_entry(cls, outputs: int, inputs: int) -> "Partition":
         return cls(tuple(range(outputs)), tuple(range(inputs)), is_by_entry=True)
+
+    @classmethod
+    def by_output(cls, description: Description, levels: np.ndarray) -> "Partition":
+        """For inputs that are weighted by these levels. An output of no known unit is a kind by itself."""
+        units = description.output_units or ("",) * len(description.output_names)
+        input_units = np.array(description.input_units or ("",) * len(levels))
+        return replace(
+            cls.by_entry(len(units), len(levels)),
+            output_kinds=tuple(units.index(unit) if unit else row for row, unit in enumerate(units)),
+            input_levels=tuple(levels[input_units == unit].max(initial=0) if unit else 0.0 for unit in units),
+        )
 
     @classmethod
     def promised_by(cls, model: DenseModel) -> "Partition":

@@ -11,6 +11,7 @@ from parkrylov.errors import InputError, warn
 from parkrylov.interface.models import ReducedModel, unwrap_reduced
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.dense import DenseModel
+from parkrylov.systems.description import Description
 from parkrylov.systems.frequencies import Band, checked_band, hertz_text, steps_apart
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -18,6 +19,9 @@ _ACCURACY = 1e-7  # of a mean square
 _MOST_HALVINGS, _LEAST_POINTS = 30, 400
 _UNDAMPED = 1e-9  # a damping ratio that rounding may give
 _ROUNDING = 1e-9  # of a band's ends
+# A spectrum from 0 Hz may start below a model's band by this share of its mean square, or of its top.
+_SLIVER, _LOWEST = 1e-2, 1e-3
+_DOUBTFUL = 1e-3  # of an output's mean square
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,13 @@ class Spectrum:
             raise InputError("the band and the spectrum have no frequency in common")
         return float(low), float(high)
 
+    def band_to_reduce(self, band: Band | None, description: Description) -> Band:
+        """A velocity or an acceleration has no response at 0 Hz, so a band from there starts below the next point."""
+        low, high = self.within(band)
+        if low or not description.integrates_inputs:
+            return low, high
+        return min(_LOWEST * high, float(self.frequencies[1])), high
+
     def rms(self, band: Band | None) -> np.ndarray:
         return np.sqrt(_integral(self, np.unique(np.clip(self.frequencies, *self.within(band)))))
 
@@ -77,7 +88,8 @@ def random_response(model: ReducedModel, frequencies: Any, psd: Any, *, band: Ba
     """The spectra and RMS values of the outputs, for inputs that are random and not correlated.
 
     Args:
-        model: A reduced model, at its nominal parameters. Its band must hold the frequencies.
+        model: A reduced model, at its nominal parameters. Its band must hold the frequencies, but for a sliver at
+            0 Hz.
         frequencies: In Hz. The densities are joined by straight lines on logarithmic axes, and are zero beyond them.
             A step has its frequency twice.
         psd: The one-sided density per hertz at each: one for all inputs, or a row with one for each.
@@ -92,6 +104,11 @@ def random_response(model: ReducedModel, frequencies: Any, psd: Any, *, band: Ba
     inner = unwrap_reduced(model, "a random response needs a reduced model; reduce this one over the spectrum").nominal
     spectrum = Spectrum.of(frequencies, psd, inner.D.shape[1])
     low, high = spectrum.within(band)
+    sliver = np.zeros(inner.D.shape[1])
+    if inner.band and low == 0 < inner.band[0] < high:
+        sliver = spectrum.rms((0, inner.band[0])) ** 2
+        if inner.band[0] <= _LOWEST * high * (1 + _ROUNDING) or (sliver <= _SLIVER * spectrum.rms(band) ** 2).all():
+            low = inner.band[0]
     if inner.band and (low < inner.band[0] * (1 - _ROUNDING) or high > inner.band[1] * (1 + _ROUNDING)):
         raise InputError(
             f"the spectrum runs from {hertz_text(low)} to {hertz_text(high)}, but the model holds from "
@@ -111,7 +128,23 @@ def random_response(model: ReducedModel, frequencies: Any, psd: Any, *, band: Ba
             return np.einsum("fij,fj->fi", np.abs(inner.D + respond(inner.points(at))) ** 2, spectrum(at))
 
         edges = np.unique(np.r_[low, features.fine_grid(), corners, high])
-        return RandomResponse(grid, densities(grid), np.sqrt(_integral(densities, edges)))
+        squares = _integral(densities, edges)
+        if sliver.any():
+            squares = squares + _below_the_band(inner, sliver, squares)
+        return RandomResponse(grid, densities(grid), np.sqrt(squares))
+
+
+def _below_the_band(model: DenseModel, inputs: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Return what these mean squares of the inputs add to those of the outputs, if H is as at the band's bottom."""
+    assert model.band is not None
+    low = model.band[0]
+    added, further_up = np.abs(model.response(np.array([low, min(2 * low, model.band[1])]))) ** 2 @ inputs
+    if (is_rising := added - further_up > _DOUBTFUL * (squares + added)).any():
+        warn(
+            f"{model.output_names[is_rising.argmax()]} still rises towards 0 Hz at {hertz_text(low)}, as an absolute "
+            "motion on a shaker does without bound. Its RMS depends on where the spectrum starts; give a band"
+        )
+    return np.asarray(added)
 
 
 def _require_damping(model: DenseModel, features: PolesAndZeros) -> None:

@@ -145,15 +145,21 @@ class Job:
             self.console.summary(f"note: {note}")
         return found
 
-    def reduced(self, system: FullSystem, band: Band) -> DenseModel:
-        """For a result that only a small model can give. Each entry keeps the tolerance, as each is a result."""
+    def reduced(self, system: FullSystem, band: Band, good_enough: float = 0.0) -> DenseModel:
+        """For a result that only a small model can give. Each entry keeps the tolerance, as each is a result.
+
+        Where rounding stops the reduction short of that, an error up to `good_enough` is accepted.
+        """
         from parkrylov.interface.models import unwrap, wrap
         from parkrylov.reduction.reduce import reduce
 
         try:
             model = reduce(wrap(system), band=band, tol=_TOLERANCE_ON_THE_WAY, each_entry=True)
         except ToleranceError as error:
-            raise ToleranceError(f"{error}. Make a model with reduce, at another tolerance, and use that") from None
+            model = error.model
+            if not (model and model.error_estimate <= good_enough):
+                advice = "Make a model with reduce, at another tolerance, and use that"
+                raise ToleranceError(f"{error}. {advice}") from None
         self.console.summary(
             f"note: by a reduced model of {model.size} states, whose error is {about(model.error_estimate or 0)}"
         )

@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 from parkrylov.cli import values
 from parkrylov.cli.parser import add_model, add_output, add_plot, add_setting
+from parkrylov.errors import InputError
 from parkrylov.phrases import listing
 
 if TYPE_CHECKING:
     from parkrylov.cli.job import Job
 
 _MOST_INPUTS = 6  # whose RMS is shown
+_GOOD_ENOUGH = 1e-2  # for an RMS
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -33,6 +35,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace, job: "Job") -> None:
+    import numpy as np
+
     from parkrylov.analysis.random_vibration import Spectrum, random_response
     from parkrylov.export import tables
     from parkrylov.export.plots import plot_spectra
@@ -54,7 +58,13 @@ def run(arguments: Namespace, job: "Job") -> None:
     sizes = [_with_unit(rms, unit) for rms, unit in zip(spectrum.rms(arguments.band), units, strict=True)]
     job.console.summary(f"input: {listing(list(dict.fromkeys(sizes)), _MOST_INPUTS)} RMS")
     if not isinstance(model, DenseModel):
-        model = job.reduced(model, spectrum.within(arguments.band))
+        # With inputs of one RMS, the entries of a row of H count as they do in that output.
+        weights = spectrum.rms(arguments.band)
+        if not weights.any():
+            raise InputError(f"{arguments.psd}: the spectrum is zero, so nothing would move")
+        band = spectrum.band_to_reduce(arguments.band, model.description)
+        model = job.reduced(model.with_weighted_inputs(weights), band, _GOOD_ENOUGH)
+        levels = spectrum.levels / np.where(weights > 0, weights, 1) ** 2
     response = on_root(job.comm, lambda: random_response(wrap(model), hertz, levels, band=arguments.band))
     (job.console.summary if arguments.out else job.console.result)(_table(model, response))
     job.write(arguments.out, tables.write_random_response, model, response)

@@ -267,6 +267,8 @@ def _inherited_limits(system: System | ReducedModel, band: Band | None, tol: flo
 
 def _partition(full: FullSystem, driven: FullSystem, each_entry: bool) -> Partition:
     """The forces of an initial state have units of their own, so each is measured apart from the inputs."""
+    if full.input_levels is not None:
+        return Partition.by_output(full.description, full.input_levels)
     if each_entry:
         return Partition.by_entry(*driven.D.shape)
     return Partition(columns=(0, *range(full.D.shape[1], driven.D.shape[1])))

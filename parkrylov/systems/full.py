@@ -52,6 +52,8 @@ class FullSystem:
     borrowed: list[Operator] = field(default_factory=list)  # those of P that another system frees
     labels: Labels | None = None
     modal_damping: Ratios = ()  # which no sparse matrix holds, so that only a reduced model has a response
+    # If the inputs are weighted by their RMS, those values. Then only each output as a whole must keep a tolerance.
+    input_levels: np.ndarray | None = None
     built_in: BuiltIn = field(default_factory=BuiltIn)
 
     @property
@@ -104,6 +106,11 @@ class FullSystem:
             borrowed=list(self.P.values()),
             built_in=self.built_in.after_summing(self.P, P),
         )
+
+    def with_weighted_inputs(self, levels: np.ndarray) -> "FullSystem":
+        """The same matrices of P and L, with each input times its level."""
+        B = self.B.map(lambda rows: rows.with_values(rows.local.data * levels[rows.local.indices]))
+        return replace(self, B=B, D=self.D * levels, input_levels=levels)
 
     @property
     def coefficients(self) -> list[Coefficient]:

@@ -10,10 +10,12 @@ import meshio
 import numpy as np
 import pytest
 import scipy.linalg as la
+import scipy.sparse as sp
 from beam import CASES, Beam, entry_error
 from dense import distance
 from pyyeti import nastran
 from running import ROOT, needs, ngspice_ac, run
+from scipy.integrate import trapezoid
 
 import parkrylov
 
@@ -268,6 +270,35 @@ def test_tables_may_have_steps(beam, order):
     options = {"fix": ["1:3", "1:5"], "inputs": ["17:3"], "outputs": ["17:3"]}
     H = beam.response(hertz, damping_ratio=[(29, 0.05), (31, 0.02)], **options)
     assert psd.ravel() == pytest.approx(np.abs(H.ravel()) ** 2 * np.where(hertz < 20, 2, 0.5), rel=1e-3)
+
+
+@needs("ccx")
+def test_a_random_response_holds_on_its_outputs_and_not_on_their_cross_entries():
+    calculix("free/job", BRACKET + EXPORT)
+    Path("root.inp").write_text(ROOT_NODES)
+    Path("psd.csv").write_text("Hz,x,y,z\n0,1,2,0.1\n2000,1,2,0.1\n")
+    common = "--damping-ratio 2% --psd psd.csv -o r.npz"
+    run("random free --move @root.inp:1-3:acceleration --output 156:1-3:acceleration", common)
+    found = np.load("r.npz")["rms"]
+
+    # By all modes of the dense matrices, in which the root's nodes come first and the tip's last.
+    K, M = (symmetric(f"free/job.{suffix}")[36:, 36:] for suffix in ("sti", "mas"))
+    inertia = symmetric("free/job.mas")[36:] @ np.tile(np.eye(3), (156, 1))
+    squares, modes = la.eigh(K, M)
+    hertz = np.linspace(0, 2000, 8001)
+    s = 2j * np.pi * hertz[:, None]
+    gains = s**2 / (squares + 0.04 * np.sqrt(squares) * s + s**2)
+    H = np.eye(3) - np.einsum("im,fm,mj->fij", modes[-3:], gains, modes.T @ inertia, optimize=True)
+    assert found**2 == pytest.approx(trapezoid(np.abs(H) ** 2 @ [1, 2, 0.1], hertz, axis=0), rel=1e-4)
+
+    run("random free --fix @root.inp:1-3 --move @root.inp:2:acceleration --output 156:3:acceleration", common)
+    assert np.load("r.npz")["rms"] == pytest.approx(np.sqrt(trapezoid(np.abs(H[:, 2, 1]) ** 2, hertz)), abs=1e-5)
+
+
+def symmetric(path):
+    rows, columns, values = np.loadtxt(path).T
+    upper = sp.coo_matrix((values, (rows.astype(int) - 1, columns.astype(int) - 1))).toarray()
+    return upper + np.triu(upper, 1).T
 
 
 @needs("ccx")

@@ -65,3 +65,21 @@ def test_uncorrelated_inputs_add_their_spectra(folder):
 def test_what_has_no_rms_is_refused(ratio, frequencies, psd, message):
     with pytest.raises(InputError, match=message):
         parkrylov.random_response(oscillator(10, ratio), frequencies, psd)
+
+
+@pytest.mark.filterwarnings("ignore:a steady velocity")
+def test_a_measured_spectrum_may_start_at_zero(folder):
+    ports = {"fix": ["1:5"], "move": ["1:3:acceleration"], "rayleigh": (0, 2e-4)}
+    hertz, levels = [0, 8, 200], [0.5, 1, 1]
+    beam = Beam.of(4)
+    with beam.load(folder, outputs=["5:3:acceleration"], **ports) as system:
+        model = parkrylov.reduce(system, band=(0, 200))
+        higher = parkrylov.reduce(system, band=(20, 200))
+    fine = np.r_[np.arange(1, 8000) / 400, np.arange(400, 4001) / 20]
+    gains = np.abs(beam.response(fine, outputs=["5:3:acceleration"], **ports).ravel()) ** 2
+    expected = scipy.integrate.trapezoid(np.r_[0.5, gains * np.interp(fine, hertz, levels)], np.r_[0, fine])
+    assert parkrylov.random_response(model, hertz, levels).rms ** 2 == pytest.approx([expected], rel=1e-5)
+    with pytest.raises(InputError, match="the model holds from 20 Hz"):
+        parkrylov.random_response(higher, hertz, levels)
+    with beam.load(folder, outputs=["5:3"], **ports) as system, pytest.warns(match="still rises towards 0 Hz"):
+        parkrylov.random_response(parkrylov.reduce(system, band=(0, 200)), hertz, levels)

@@ -53,7 +53,7 @@ def place_text(frequency: float, setting: Setting) -> str:
 
 def _scales(estimate: ErrorEstimate, norm: ErrorNorm) -> np.ndarray:
     """Return what each part's error is measured against, with a row for each group of outputs."""
-    return np.maximum(estimate.norms[0], norm.floors).reshape(norm.partition.shape)
+    return norm.scales(estimate.norms[0]).reshape(norm.partition.shape)
 
 
 def _mixture(estimate: ErrorEstimate, generator: np.random.Generator) -> np.ndarray:
