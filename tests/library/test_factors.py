@@ -89,6 +89,11 @@ def test_branches_are_approached_from_the_right(text, s, value):
         ("s**2**3", "brackets"),
         ("(" * 500 + "s" + ")" * 500, "nested too deeply"),
         ("s + " * 2000 + "s", "limit of 4000"),
+        ("wideband_debye(4.3, 0.02)", "a loss tangent and the frequency"),
+        ("wideband_debye(4.3, 0.02, 1)", "between 1 kHz and 1 THz"),
+        ("wideband_debye(4.3, 0.02, f)", "not s, omega, f"),
+        ("wideband_debye(4.3, -0.02, 1e9)", "loss tangent of 0 or more"),
+        ("wideband_debye(4.3, 0.3, 1e9)", "would fall below 0"),
         ("np.sqrt(s)", "not np.sqrt"),
         ("table(z.csv)", "named in quotes"),
         (lambda k, s: s, "first argument is s, omega or f"),
@@ -134,6 +139,18 @@ def test_a_factor_without_a_value_is_refused_before_any_work(text, band, message
     monkeypatch.delattr("parkrylov.systems.shifted_solver.ShiftedSolver.move_to")
     with parkrylov.from_terms(**terms) as system, pytest.raises(parkrylov.InputError, match=message):
         parkrylov.reduce(system, band=band)
+
+
+@given(st.floats(1, 12), st.floats(1e-4, 0.05), st.floats(1e6, 1e11))
+def test_the_wideband_law_has_its_values_and_is_a_sum_of_relaxations(permittivity, tangent, hertz):
+    law = factor(f"wideband_debye({permittivity!r}, {tangent!r}, {hertz!r})")
+    assert law(2j * np.pi * hertz) == pytest.approx(permittivity * (1 - 1j * tangent), rel=1e-12)
+    # Midpoints of even steps in the logarithm of the relaxation frequency.
+    rates = 2 * np.pi * 10 ** (3 + 9 * (np.arange(9000) + 0.5) / 9000)
+    s = 2 * np.pi * np.array([0, 1e5j, 3e9j, -1e8 + 2e9j, 1e13j])
+    relaxations = (rates / (rates + s[:, None])).mean(axis=1)
+    at_infinity = law(1e30)
+    assert law(s) == pytest.approx(at_infinity + (law(0.0) - at_infinity) * relaxations, rel=1e-7)
 
 
 def test_a_function_gets_the_variable_that_it_names():

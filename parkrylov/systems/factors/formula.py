@@ -12,6 +12,7 @@ import numpy as np
 from parkrylov.errors import InputError
 from parkrylov.expressions import BadExpression, Call, Expression, Name, Number, parse_expression
 from parkrylov.phrases import suggestion
+from parkrylov.systems.factors import dielectric
 from parkrylov.systems.factors.factor import OVER_S, Factor
 from parkrylov.systems.factors.parameters import Box
 from parkrylov.systems.factors.table import Table
@@ -36,6 +37,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 _QUOTE_A_TABLE = 'a table is named in quotes, as in table("modulus.csv")'
 _HINTS = {r"table\s*\(\s*[^\s'\"]": _QUOTE_A_TABLE, r"\b(np|numpy|c?math)\.": "write sqrt, not np.sqrt"}
+_DEBYE = "wideband_debye"  # not reserved, as only a call means it and a parameter may have had the name
 _BRANCHED = ("sqrt", "log", "log10")
 RESERVED_NAMES = (*OVER_S, "pi", "table", *_BRANCHED, *_FUNCTIONS)
 
@@ -61,7 +63,11 @@ class Formula(Factor):
             if name not in tables:
                 raise InputError(f"{_named(text)}: there is no table {name!r}{suggestion(name, tables)}")
         values = tuple(item for item in nominal.items() if item[0] in names)
-        return cls(values, text.strip(), tuple(tables[name] for name in table_names(text)))
+        formula = cls(values, text.strip(), tuple(tables[name] for name in table_names(text)))
+        for node in _nodes(formula._tree):
+            if isinstance(node, Call) and node.function == _DEBYE and (fault := formula._fault_of_debye(node)):
+                raise InputError(f"{_named(text)}: {_DEBYE} {fault}")
+        return formula
 
     @property
     def tables(self) -> tuple[Table, ...]:
@@ -97,7 +103,23 @@ class Formula(Factor):
             return np.full((1,) * path.ndim, self._constant(node))
         if node.function == "table":
             return next(table for table in self.tables if table.name == _table_name(node))(path)
+        if node.function == _DEBYE:
+            return self._debye(node, path)
         return _applied(node.function, [self._value(argument, path) for argument in node.arguments])
+
+    def _debye(self, call: Call, path: np.ndarray) -> np.ndarray:
+        if self._fault_of_debye(call):
+            return np.nan * path
+        arguments = [self._value(argument, path).real.item() for argument in call.arguments]
+        at_infinity, strength = dielectric.law_through(*arguments)
+        return at_infinity + strength * _applied("log", [dielectric.relaxation_ratio(path)])
+
+    @np.errstate(all="ignore")
+    def _fault_of_debye(self, call: Call) -> str | None:
+        arguments = [self._powers(argument) or {} for argument in call.arguments]
+        if any(list(powers) != [0] for powers in arguments):
+            return "takes numbers and parameters, not s, omega, f or tables"
+        return dielectric.fault_of(*(powers[0] for powers in arguments))
 
     def _constant(self, node: Number | Name) -> complex:
         return complex(node.text if isinstance(node, Number) else dict(self.values).get(node.text, np.pi))
@@ -110,7 +132,7 @@ class Formula(Factor):
     def _powers(self, node: Expression) -> Powers | None:
         if not isinstance(node, Call):
             return {1: complex(OVER_S[node.text])} if node.text in OVER_S else {0: self._constant(node)}
-        parts = [] if node.function == "table" else [self._powers(argument) for argument in node.arguments]
+        parts = [] if node.function in ("table", _DEBYE) else [self._powers(argument) for argument in node.arguments]
         known = [part for part in parts if part is not None]
         if not known or len(known) < len(parts):
             return None
@@ -171,10 +193,12 @@ def _check(node: Expression, depth: int) -> None:
         if not (isinstance(first, Name) and _is_quoted(first.text)):
             raise BadExpression(_QUOTE_A_TABLE)
         return
-    if name not in (*_OPERATORS, "**", *_BRANCHED, *_FUNCTIONS):
-        known = (*_BRANCHED, *_FUNCTIONS, "table")
+    if name not in (*_OPERATORS, "**", *_BRANCHED, *_FUNCTIONS, _DEBYE):
+        known = (*_BRANCHED, *_FUNCTIONS, "table", _DEBYE)
         raise BadExpression(f"it cannot use {name}{'; did you mean log?' if name == 'ln' else suggestion(name, known)}")
-    if name.isidentifier() and first is None:
+    if name == _DEBYE and len(node.arguments) != 3:
+        raise BadExpression(f"{name} takes a permittivity, a loss tangent and the frequency in Hz at which they hold")
+    if name != _DEBYE and name.isidentifier() and first is None:
         raise BadExpression(f"{name} takes one argument")
     for argument in node.arguments:
         _check(argument, depth + 1)
