@@ -9,8 +9,9 @@ _TOKEN = re.compile(
     r"""|(?P<sign>\*\*|[<>=!]=|&&|\|\||[-+*/^(){},<>!?:&|])|(?P<quoted>"[^"]*"|'[^']*')|(?P<other>\S))""",
     re.IGNORECASE,
 )
+_SUMS = ("+", "-")
 # Binary operators, from the loosest to the tightest. All of these group from the left.
-_LEVELS = (("||", "|"), ("&&", "&"), ("==", "!="), ("<", ">", "<=", ">="), ("+", "-"), ("*", "/"))
+_LEVELS = (("||", "|"), ("&&", "&"), ("==", "!="), ("<", ">", "<=", ">="), _SUMS, ("*", "/"))
 _POWERS = ("**", "^")
 _BRACKETS = {"(": ")", "{": "}"}
 
@@ -47,6 +48,15 @@ def parse_expression(text: str, *, takes_quotes: bool = False) -> Expression:
     return expression
 
 
+def _balanced_sum(terms: list[tuple[str, Expression]]) -> Expression:
+    """Add the halves of a sum, so that a long one makes no deep tree. The first term's sign stands outside."""
+    if len(terms) == 1:
+        return terms[0][1]
+    middle = (len(terms) + 1) // 2
+    operator = "+" if terms[middle][0] == terms[0][0] else "-"
+    return Call(operator, (_balanced_sum(terms[:middle]), _balanced_sum(terms[middle:])))
+
+
 class _Parser:
     def __init__(self, text: str, atoms: tuple[str, ...]) -> None:
         self._atoms = atoms
@@ -76,9 +86,14 @@ class _Parser:
     def _binary(self, level: int) -> Expression:
         if level == len(_LEVELS):
             return self._signed()
-        left = self._binary(level + 1)
+        operands = [("+", self._binary(level + 1))]
         while sign := self._take(*_LEVELS[level]):
-            left = Call(sign, (left, self._binary(level + 1)))
+            operands.append((sign, self._binary(level + 1)))
+        if _LEVELS[level] == _SUMS:
+            return _balanced_sum(operands)
+        left = operands[0][1]
+        for sign, right in operands[1:]:
+            left = Call(sign, (left, right))
         return left
 
     def _signed(self, *, is_exponent: bool = False) -> Expression:

@@ -73,9 +73,12 @@ def run(arguments: Namespace, job: "Job") -> None:
     from parkrylov.cli.family import chosen_family
     from parkrylov.export import tables, touchstone
     from parkrylov.systems.dense import DenseModel, fixed_at
+    from parkrylov.systems.frequencies import MOST_POINTS
 
     if not (arguments.out or arguments.plot):
         raise InputError("name an output with -o, or a picture with --plot")
+    if arguments.points and arguments.points > MOST_POINTS:
+        raise InputError(f"--points {arguments.points:,} is above the limit of {MOST_POINTS:,}; ask for fewer")
     is_network = arguments.out is not None and touchstone.is_touchstone(arguments.out)
     job.will_write(arguments.out, () if is_network else (*tables.SUFFIXES, ".sNp"))
     model = job.whole_model()

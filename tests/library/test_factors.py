@@ -153,6 +153,12 @@ def test_the_wideband_law_has_its_values_and_is_a_sum_of_relaxations(permittivit
     assert law(s) == pytest.approx(at_infinity + (law(0.0) - at_infinity) * relaxations, rel=1e-7)
 
 
+@given(st.lists(st.integers(-99, 99), min_size=1, max_size=12), st.sampled_from([1, 50]))
+def test_a_long_sum_keeps_its_signs(numbers, repeats):
+    text = "s" + "".join(f"{number:+d}" for number in numbers) * repeats
+    assert factor(text)(2.0) == 2 + repeats * sum(numbers)
+
+
 def test_a_function_gets_the_variable_that_it_names():
     found = [factor(function)(4j * np.pi) for function in (lambda x: x, lambda omega: omega, lambda f, k: k * f)]
     assert found == pytest.approx([4j * np.pi, 4 * np.pi, 6])

@@ -98,6 +98,12 @@ I2 0 a pwl(0 0 1n 0.25)
         ("I1 a b 1", "line 3: the node 'b' is floating"),
         ("V1 a 0 1\nV2 a 0 2", "line 4: v2 closes a loop"),
         (".subckt s a\nX1 a s\n.ends\nX1 a s", "line 4: the subcircuit s calls itself"),
+        pytest.param(
+            "".join(f".subckt s{k} a\nX1 a s{k + 1}\n.ends\n" for k in range(150)) + "X1 a s0",
+            "line 304: subcircuits are nested more deeply here than the limit of 100",
+            id="deep calls",
+        ),
+        pytest.param("R2 a 0 {" + "(" * 500 + "1" + ")" * 500 + "}", "line 3: .* too many levels", id="deep brackets"),
         (".subckt s a\nR1 a 0 1", "line 3: this subcircuit has no .ends"),
         ("X1 a nothing", "line 3: there is no subcircuit"),
         ("R2 a 0 {__import__('os').getpid()}", "line 3: .* neither a number nor an expression"),

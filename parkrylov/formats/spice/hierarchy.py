@@ -10,6 +10,7 @@ from parkrylov.formats.spice.values import split_options
 
 GROUND = "0"
 _DEEPEST_NESTING = 100
+_TOO_DEEP = f"subcircuits are nested more deeply here than the limit of {_DEEPEST_NESTING} levels"
 
 
 @dataclass(eq=False)
@@ -84,8 +85,10 @@ def nest(cards: Iterable[Card]) -> Definition:
         if keyword[0] not in ".*":
             current.elements.append(card)
         elif keyword in (".subckt", ".macro"):
-            if len(card.words) < 2 or depth > _DEEPEST_NESTING:
-                raise card.error("a subcircuit needs a name, and may not be nested so deeply")
+            if len(card.words) < 2:
+                raise card.error("a subcircuit needs a name")
+            if depth > _DEEPEST_NESTING:
+                raise card.error(_TOO_DEEP)
             child = Definition(card, current)
             first = current.children.setdefault(card.words[1], child)
             if first is not child:
@@ -109,8 +112,10 @@ def expanded_size(definition: Definition, known: dict[Definition, int | None], d
     for card in definition.elements:
         if card.words[0][0] == "x":
             called = definition.call(card).called
-            if known.get(called, 0) is None or depth > _DEEPEST_NESTING:
+            if known.get(called, 0) is None:
                 raise card.error(f"the subcircuit {called.header.words[1] if called.header else ''} calls itself")
+            if depth > _DEEPEST_NESTING:
+                raise card.error(_TOO_DEEP)
             size += known.get(called) or expanded_size(called, known, depth + 1)
     known[definition] = size
     return size

@@ -144,8 +144,10 @@ class Scope:
             number = float(self._evaluate(expression, card, suffix_a))
             if not math.isfinite(number):
                 raise OverflowError("it is not finite")
-        except (BadExpression, RecursionError) as error:
-            cause = f": {error}" if isinstance(error, BadExpression) and error.args else ""
+        except RecursionError:
+            raise card.error(f"{text[:60]!r} has too many levels of brackets, products or parameters") from None
+        except BadExpression as error:
+            cause = f": {error}" if error.args else ""
             raise card.error(f"{text[:60]!r} is neither a number nor an expression{cause}") from None
         except InputError:
             raise

@@ -172,7 +172,8 @@ def _parsed(text: str) -> Expression:
         tree = parse_expression(text.strip(), takes_quotes=True)
         _check(tree, 0)
     except (BadExpression, RecursionError) as error:
-        cause = "it is nested too deeply" if isinstance(error, RecursionError) else str(error)
+        too_deep = "its brackets are nested too deeply, or a product has too many parts"
+        cause = too_deep if isinstance(error, RecursionError) else str(error)
         hints = (hint for pattern, hint in _HINTS.items() if re.search(pattern, text))
         cause = cause or f"this is not arithmetic; {next(hints, 'is a bracket or a * missing?')}"
         raise InputError(f"{_named(text)}: {cause}") from None
