@@ -154,6 +154,47 @@ def test_faults_of_spef(folder, old, new, message):
         load(folder, SPEF.replace(old, new))
 
 
+def spef_of(nets):
+    return '*SPEF "IEEE 1481-1998"\n*DELIMITER :\n*BUS_DELIMITER [ ]\n*C_UNIT 1 FF\n*R_UNIT 1 OHM\n' + nets
+
+
+def test_a_net_without_resistors_is_one_node(folder):
+    lumped = "*D_NET n 5\n*CONN\n*I u1:Z O\n*I u2:A I\n*CAP\n1 u1:Z 3\n2 n:1 other:1 2\n*END\n"
+    with load(folder, spef_of(lumped)) as system:
+        assert system.sweep([1e9])[0] == pytest.approx(np.ones((2, 2)) / (2j * np.pi * 5e-6))
+
+
+def test_a_net_without_capacitors_keeps_its_total_less_the_couplings_of_others(folder):
+    bare = "*D_NET n 7\n*CONN\n*P n I\n*I u:A I\n*RES\n1 n u:A 1000\n*END\n"
+    other = "*D_NET m 2\n*CONN\n*P m I\n*CAP\n1 m 1\n2 m n 1\n*END\n"
+    G = np.array([[1, -1, 0], [-1, 1, 0], [0, 0, 0]]) * 1e-3
+    C = np.array([[4, 0, -1], [0, 3, 0], [-1, 0, 2]]) * 1e-15
+    with load(folder, spef_of(bare + other)) as system:
+        assert distance(system.sweep([1e10])[0], np.linalg.inv(G + 2j * np.pi * 1e10 * C)) < 1e-12
+
+
+@pytest.mark.parametrize(("escaped", "plain"), [(r"r\[0\]:D", "r[0]:D"), (r"a\/b:D", "a/b:D"), (r"a\:b", "a:b")])
+def test_an_escaped_name_is_not_the_plain_one(folder, escaped, plain):
+    nets = [
+        f"*D_NET {net} 1\n*CONN\n*P {net} I\n*I {pin} I\n*CAP\n1 {net} 1\n*RES\n1 {net} {pin} 10\n*END\n"
+        for net, pin in (("x", escaped), ("y", plain))
+    ]
+    with load(folder, spef_of("".join(nets))) as system:
+        assert system.input_names == ("x", f"{plain.lower()}_", "y", plain.lower())
+        one = np.diag([0, 10]) + 1 / (2j * np.pi * 1e-3)
+        assert distance(system.sweep([1e12])[0], np.kron(np.eye(2), one)) < 1e-12
+
+
+@pytest.mark.parametrize("device", ["RD1 D1:p D1:n 50", "RRD1 D1:p D1:n rppoly w=1u l=9u", "CD1 D1:p D1:n 1p"])
+def test_a_dspf_files_designed_resistor_or_capacitor_is_a_device(folder, device):
+    instance = "RD1" if device[0] == "R" else "D1"
+    pins = f"*|I (D1:p {instance} p B 0 0 0)\n*|I (D1:n {instance} n B 0 0 0)"
+    text = f"*|DSPF 1.3\n.SUBCKT top\n{pins}\nR1 D1:p 0 10\nR2 D1:n 0 20\nC3 D1:p D1:n 1f\n{device}\n.ENDS\n"
+    with load(folder, text) as system:
+        Y = np.diag([0.1, 0.05]) + 2j * np.pi * 1e-3 * np.array([[1, -1], [-1, 1]])
+        assert distance(system.sweep([1e12])[0], np.linalg.inv(Y)) < 1e-12
+
+
 def test_the_pins_of_a_dspf_files_devices_are_ports(folder):
     with load(folder, DSPF) as system:
         assert system.input_names == ("in", "m1:g")

@@ -68,7 +68,7 @@ def find_pieces(cards: list[Card], subcircuit: str | None) -> Findings:
         everywhere |= paths | _inner_names(paths | _mentioned([*others, *conditional, *devices]))
     findings.names = {word for card in cards for word in card.words} | everywhere
     for definition in definitions if subcircuit is None else top.children[subcircuit.lower()].descendants():
-        candidates = [card for card in definition.elements if card.words[0][0] in "rlck"]
+        candidates = [card for card in definition.elements if definition.is_parasitic(card)]
         findings.parasitics += len(candidates)
         if definition is top and len(candidates) == len(top.elements) and not included[top]:
             # Such a file is a fragment to be included, and only its user knows which nodes are ports.
@@ -156,7 +156,7 @@ def _plain_elements(definition: Definition, touched: set[str], context: Context)
     """Those that may be replaced, and the names that the rest mentions."""
     plain, rest = [], [*definition.directives, *([definition.header] if definition.header else [])]
     for card in definition.elements:
-        elements = read_element(card, context) if _is_plain(card) else []
+        elements = read_element(card, context) if _is_plain(card) and definition.is_parasitic(card) else []
         # Simulators differ on a value of 0, and a negative one may make a piece unstable by itself.
         if elements and (elements[0].kind == "k" or elements[0].value > 0):
             plain += elements

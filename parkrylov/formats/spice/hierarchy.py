@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from parkrylov.errors import InputError
-from parkrylov.formats.spice.cards import Card
+from parkrylov.formats.spice.cards import DSPF_PIN, Card
 from parkrylov.formats.spice.values import split_options
 
 GROUND = "0"
@@ -53,6 +53,19 @@ class Definition:
             if seen.setdefault(name, card) is not card and name[0] != "k":
                 return card.error(f"the name {name} is taken already, in line {seen[name].line}")
         return None
+
+    @cached_property
+    def _instances_by_pin(self) -> dict[str, str]:
+        pins = (card.words for card in self.directives if card.words[0] == DSPF_PIN)
+        return {words[1]: words[2] for words in pins if len(words) > 2}
+
+    def is_parasitic(self, card: Card) -> bool:
+        """Whether an element is an R, L, C or K, and none that a DSPF lists as a device with pins."""
+        name = card.words[0]
+        instances = {self._instances_by_pin.get(node) for node in card.words[1:3]} if self._instances_by_pin else set()
+        # An extractor may put the element's letter before the instance's name.
+        is_device = name in instances or (len(instances) == 1 and name[1:] in instances)
+        return name[0] in "rlck" and not is_device
 
     def words(self) -> list[list[str]]:
         return [card.words for card in (self.header, *self.elements, *self.directives) if card]

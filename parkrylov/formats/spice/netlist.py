@@ -141,7 +141,7 @@ class _Expander:
         assert header is not None
         device_pins = [card.words[1] for card in definition.directives if card.words[0] == DSPF_PIN and card.words[1:]]
         if device_pins:
-            parasitics = [card for card in definition.elements if card.words[0][0] in "rlck"]
+            parasitics = [card for card in definition.elements if definition.is_parasitic(card)]
             devices = counted(len(definition.elements) - len(parasitics), "device")
             self._note(f"the DSPF's {devices} and their pin capacitances are left out, and their pins are ports")
             definition = replace(definition, elements=parasitics)

@@ -4,6 +4,7 @@ Only detailed nets (*D_NET) hold elements. Of three corners min:typ:max the typi
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -16,6 +17,7 @@ from parkrylov.phrases import counted, listing, suggestion
 _START = re.compile(rb"(?:\s|//[^\n]*\n|/\*(?:(?!\*/).)*\*/)*\*SPEF\b", re.DOTALL | re.IGNORECASE)
 _COMMENT = re.compile(r'"[^"\n]*"|\\.|//[^\n]*|/\*.*?\*/', re.DOTALL)
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+_ESCAPE = re.compile(r"\\(.)")
 _INDEX = re.compile(r"(?<!\\)\*\d+")
 _UNITS = {
     "*C_UNIT": ("c", {"F": 1.0, "UF": 1e-6, "NF": 1e-9, "PF": 1e-12, "FF": 1e-15}),
@@ -32,10 +34,7 @@ _HEADER = (
     "*PROGRAM",
     "*VERSION",
     "*DESIGN_FLOW",
-    "*DIVIDER",
-    "*DELIMITER",
     "*T_UNIT",
-    "*BUS_DELIMITER",
     "*V",
     "*N",
 )
@@ -55,13 +54,24 @@ class _Entry:
 
 @dataclass
 class _Net:
+    name: str
+    delimiter: str  # between its name and the number of an inner node
+    capacitance: float  # the total
+    line: int
     pins: list[str] = field(default_factory=list)
     entries: list[_Entry] = field(default_factory=list)
 
-    def nodes(self) -> set[str]:
-        """Those that are certainly its own. Either end of a coupling capacitor may be another net's."""
-        own = (entry for entry in self.entries if entry.kind != "c" or GROUND in entry.ends)
-        return {*self.pins, *(end for entry in own for end in entry.ends)}
+    def nodes(self) -> list[str]:
+        """Return those that are certainly its own. Either end of a coupling capacitor may be another net's."""
+        nodes = list(self.pins)
+        for entry in self.entries:
+            is_coupling = entry.kind == "c" and GROUND not in entry.ends
+            nodes += [end for end in entry.ends if not is_coupling or self._is_named_after_it(end)]
+        return [node for node in dict.fromkeys(nodes) if node != GROUND]
+
+    def _is_named_after_it(self, node: str) -> bool:
+        owner, _, number = node.rpartition(self.delimiter)
+        return node == self.name or (owner == self.name and number.isdecimal())
 
 
 def spef_cards(source: InputFile, net: str | None, notes: list[str]) -> list[Card]:
@@ -69,12 +79,13 @@ def spef_cards(source: InputFile, net: str | None, notes: list[str]) -> list[Car
     reader = _Reader(source)
     nets, name = reader.nets, reader.design
     if net is not None:
-        if net not in nets:
+        chosen = nets.get(net) or next((own for own in nets.values() if _unescaped(own.name) == net), None)
+        if chosen is None:
             held = f"it has {listing(list(nets), 30)}{suggestion(net, list(nets)[:5000])}"
             raise InputError(f"{source}: there is no net {net!r}; {held}")
-        nets, name = {net: nets[net]}, net
+        nets, name = {chosen.name: chosen}, net
     known = {GROUND}.union(*(own.nodes() for own in nets.values()))
-    spelled = _spice_names(sorted(known))
+    spelled = _spice_names(sorted(known, key=lambda node: (_unescaped(node), len(node), node)), notes)
     pins = list(dict.fromkeys(pin for own in nets.values() for pin in own.pins))
     if not pins:
         raise InputError(f"{source}: it has no *D_NET with a connection")
@@ -84,7 +95,9 @@ def spef_cards(source: InputFile, net: str | None, notes: list[str]) -> list[Car
 
     cards = [card(1, ".subckt", re.sub(r"\W", "_", name, flags=re.ASCII), *(spelled[pin] for pin in pins))]
     grounded = 0
-    for number, entry in enumerate(_without_second_mentions(source, nets), 1):
+    entries = list(_without_second_mentions(source, nets))
+    entries += _lumped_capacitors(nets, entries, notes) + _ideal_wires(nets, notes)
+    for number, entry in enumerate(entries, 1):
         grounded += not known.issuperset(entry.ends)
         ends = (spelled.get(end, GROUND) for end in entry.ends)
         cards.append(card(entry.line, f"{entry.kind.upper()}{number}", *ends, repr(entry.value)))
@@ -113,16 +126,57 @@ def _without_second_mentions(source: InputFile, nets: dict[str, _Net]) -> Iterat
                 raise InputError(f"{source}, line {entry.line}: the net {other} gives this capacitor another value")
 
 
-def _spice_names(nodes: list[str]) -> dict[str, str]:
-    """SPEF tells letter case apart and allows any character, and SPICE does neither."""
-    spelled, taken = {GROUND: GROUND}, {GROUND, "gnd"}
+def _lumped_capacitors(nets: dict[str, _Net], entries: list[_Entry], notes: list[str]) -> list[_Entry]:
+    """Spread the total of each net that lists no capacitors over its nodes, less what other nets couple to it."""
+    lacking = [net for net in nets.values() if net.capacitance and all(entry.kind != "c" for entry in net.entries)]
+    coupled: dict[str, float] = defaultdict(float)
+    for entry in entries if lacking else ():
+        for end in entry.ends if entry.kind == "c" else ():
+            coupled[end] += entry.value
+    added = []
+    for net in lacking:
+        nodes = net.nodes()
+        rest = net.capacitance - sum(coupled[node] for node in nodes)
+        added += [_Entry("c", (node, GROUND), rest / len(nodes), net.line) for node in nodes if rest > 0]
+    if lacking:
+        names = listing([net.name for net in lacking], 10)
+        notes.append(f"a net without *CAP has its total capacitance spread evenly over its nodes: {names}")
+    return added
+
+
+def _ideal_wires(nets: dict[str, _Net], notes: list[str]) -> list[_Entry]:
+    """Join the nodes of each net that has neither resistors nor inductors."""
+    added = []
+    names = []
+    for net in nets.values():
+        if all(entry.kind == "c" for entry in net.entries) and len(nodes := net.nodes()) > 1:
+            added += [_Entry("r", (nodes[0], node), 0.0, net.line) for node in nodes[1:]]
+            names.append(net.name)
+    if names:
+        notes.append(f"a net without *RES is one node, whose pins are joined with no resistance: {listing(names, 10)}")
+    return added
+
+
+def _unescaped(name: str) -> str:
+    return _ESCAPE.sub(r"\1", name) if "\\" in name else name
+
+
+def _spice_names(nodes: list[str], notes: list[str]) -> dict[str, str]:
+    """SPEF tells letter case and escapes apart, and allows any character. SPICE does none of that."""
+    spelled = {GROUND: GROUND}
+    taken = {GROUND, "gnd"}
+    renamed = []
     for node in nodes:
         if node not in spelled:
-            name = re.sub(r"[^\w:/.\[\]<>!-]", "_", node, flags=re.ASCII)
+            name = re.sub(r"[^\w:/.\[\]<>!-]", "_", _unescaped(node), flags=re.ASCII)
+            is_taken = name.lower() in taken
             while name.lower() in taken:
                 name += "_"
             spelled[node] = name
             taken.add(name.lower())
+            renamed += [f"{node} is {name}"] if is_taken else []
+    if renamed:
+        notes.append(f"names that SPICE would not tell apart end in _: {listing(renamed, 10)}")
     return spelled
 
 
@@ -132,6 +186,7 @@ class _Reader:
         self._source, self._line = source, 0
         self._names: dict[str, str] = {}
         self._units: dict[str, float] = {}
+        self._marks = {"*DIVIDER": "/", "*DELIMITER": ":", "*BUS_DELIMITER": "[]"}
         self._section = ""
         self._net: _Net | None = None
         text = _COMMENT.sub(
@@ -155,12 +210,17 @@ class _Reader:
             if len(words) != 3 or words[2].upper() not in units or not self._number(words[1]) > 0:
                 raise self._error(f"{keyword} takes a positive number and one of {', '.join(units)}")
             self._units[kind] = self._number(words[1]) * units[words[2].upper()]
+        elif keyword in self._marks:
+            self._marks[keyword] = "".join(words[1:]) or self._marks[keyword]
         elif keyword == "*DESIGN":
             self.design = " ".join(words[1:]).strip('"') or self.design
         elif keyword in ("*D_NET", "*D_PNET"):
             if self._net is not None or len(words) < 3 or self._name(words[1]) in self.nets:
                 raise self._error("a net needs a name of its own and a capacitance, and must follow an *END")
-            self._section, self._net = keyword, self.nets.setdefault(self._name(words[1]), _Net())
+            total = self._number(words[2]) * self._units.get("c", 0.0)
+            self._net = _Net(self._name(words[1]), self._marks["*DELIMITER"], total, self._line)
+            self.nets[self._net.name] = self._net
+            self._section = keyword
         elif keyword == "*END":
             self._section, self._net = "", None
         elif keyword in _ELEMENT_SECTIONS or keyword in _OTHER_SECTIONS:
@@ -208,4 +268,8 @@ class _Reader:
             return self._names[index[0]]
 
         name = _INDEX.sub(mapped, word) if "*" in word else word
-        return re.sub(r"\\(.)", r"\1", name) if "\\" in name else name
+        if "\\" not in name:
+            return name
+        # An escape changes a name only where the character has a meaning: r[0] is a bit of a bus, and r\[0\] is not.
+        marks = "".join(self._marks.values()) + "\\"
+        return _ESCAPE.sub(lambda escape: escape[0] if escape[1] in marks else escape[1], name)
