@@ -36,7 +36,7 @@ def write_dmig(path: Path, model: DenseModel, first_point: int) -> None:
     last = first_point + model.size - 1
     if not 0 < first_point <= last < 10**8:
         raise InputError("scalar points are numbered from 1 to 99999999")
-    lines = ["$ A reduced model written by parkrylov. Select it with K2GG=KAAX, B2GG=BAAX and M2GG=MAAX."]
+    lines = ["$ A reduced model written by parkrylov.", *_selection(P)]
     lines += ["$ INk and OUTk are multiplied by s**k, and INMk by s**-k."] if model.factors else []
     names_in, names_out = ("INk", "OUTk") if model.factors else ("PAX", "CPAX, CVAX")
     lines += [f"$ column {k} of {names_in}: {one_line(name)}"[:72] for k, name in enumerate(model.input_names, 1)]
@@ -51,6 +51,16 @@ def write_dmig(path: Path, model: DenseModel, first_point: int) -> None:
         lines += _dmig(name, tall, _RECTANGULAR, first_point)
     with atomic(path) as draft:
         draft.write_text("\n".join(lines) + "\n", encoding="ascii", errors="replace")
+
+
+def _selection(P: dict[int, np.ndarray]) -> list[str]:
+    """Return the advice for the case control. K2GG and its like take only real symmetric matrices."""
+    is_plain = {k: np.isrealobj(matrix) and np.array_equal(matrix, matrix.T) for k, matrix in P.items()}
+    K, B, M = (f"{letter}2{'GG' if is_plain[k] else 'PP'}={letter}AAX" for k, letter in enumerate("KBM"))
+    lines = [f"$ Select it with {K}, {B} and {M}."]
+    if not all(is_plain.values()):
+        lines.append("$ Those of 2PP are unsymmetric or complex. Normal modes leave them out.")
+    return lines
 
 
 def _dmig(name: str, matrix: np.ndarray, form: int, first_point: int) -> Iterator[str]:

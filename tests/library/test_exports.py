@@ -219,6 +219,21 @@ def test_an_exported_model_reads_back_with_its_ports(folder):
     assert distance(read(folder / "rom.pch")[0], model.sweep([HERTZ])[0]) < 1e-8
 
 
+@pytest.mark.parametrize(
+    ("loss", "spin", "advice"),
+    [
+        (0, 0, "K2GG=KAAX, B2GG=BAAX and M2GG=MAAX"),
+        (0, 1, "K2GG=KAAX, B2PP=BAAX and M2GG=MAAX"),
+        (0.02j, 0, "K2PP=KAAX, B2GG=BAAX and M2GG=MAAX"),
+    ],
+)
+def test_dmig_advises_the_selection_that_takes_its_matrices(folder, loss, spin, advice):
+    P = {0: (1 + loss) * np.eye(2), 1: np.array([[1.0, spin], [-spin, 1]]), 2: np.eye(2)}
+    model = parkrylov.ReducedModel(P, np.ones((2, 1)), {0: np.ones((1, 2))}, np.zeros((1, 1)))
+    once(lambda: write_dmig(folder / "rom.pch", unwrap(model), 1))
+    assert advice in (folder / "rom.pch").read_text()
+
+
 def test_heat_is_of_order_1_as_the_advice_says(folder):
     write(folder, {"j_STIF1.mtx": labelled(np.tril(K), LABELS), "j_DMPV1.mtx": labelled(np.tril(C), LABELS)})
     with pytest.raises(InputError, match="order 1") as refusal:
