@@ -14,6 +14,8 @@ from parkrylov.systems.terms import Terms
 # Rounding moves a double pole at infinity, as an ideal source or transformer has, to an eigenvalue of M below this.
 NEAR_INFINITY = 1e-7
 _EVENING_ROUNDS = 3
+# Of a pole. In a state of little energy, rounding leaves P exactly singular over a wide stretch.
+_NUDGES = (0, 1e-13, 1e-10, 1e-7, 1e-4, 1e-2)
 _NEWTON_STEPS, _SETTLED = 4, 0.01  # a step of this share of the real part is the last
 
 
@@ -73,18 +75,26 @@ def suspects_of_growth(model: DenseModel) -> list[complex]:
 
 @np.errstate(all="ignore")
 def polished(model: DenseModel, pole: complex) -> Polished:
-    """By two-sided Rayleigh quotient iteration on P(s), for a factorisation or a few."""
+    """By two-sided Rayleigh quotient iteration on P(s), for a factorisation or a few.
+
+    If P is too singular there for a step, the pole stands as it is.
+    """
     solver, scale = DenseSolver(model.P, abs(pole)), balancing(model.P, model.typical_rate())[:, None]
     x = y = scale * np.random.default_rng(0).standard_normal(scale.shape)
-    for _ in range(_NEWTON_STEPS):
-        if not solver.factor(pole):
-            solver.factor(pole * (1 + 1e3 * EPSILON))
+    for number in range(_NEWTON_STEPS):
+        if not any(solver.factor(pole * (1 + nudge)) for nudge in _NUDGES):
+            return Polished(pole, 0.0, 0.0)
         slope = np.sum([f.slope(pole) / pole * matrix for f, matrix in model.P.items()], axis=0)
+        if not number:
+            # The slope would hide a state of little mass in a random start, so P itself brings it out first.
+            x, y = solver.solve(x / scale**2), solver.solve(y / scale**2, adjoint=True)
         for _ in range(2):
             x, y = solver.solve(slope @ x), solver.solve(slope.conj().T @ y, adjoint=True)
             x, y = x / np.linalg.norm(x / scale), y / np.linalg.norm(y / scale)
         gradient = np.vdot(y, slope @ x)
         step = np.vdot(y, model.P.at(pole) @ x) / gradient
+        if not np.isfinite(step):
+            return Polished(pole, 0.0, 0.0)
         pole = complex(pole - step)
         if not abs(step) > _SETTLED * abs(pole.real):
             break

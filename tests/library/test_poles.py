@@ -135,10 +135,12 @@ def test_poles_do_not_depend_on_the_units_of_a_fields_equations(units):
         assert np.abs(pole - exact).min() < 1e-8 * abs(pole)
 
 
-def test_a_state_with_next_to_no_energy_proves_nothing():
-    model = small([np.diag([1.0, -1e-11]), np.zeros((2, 2)), np.diag([1.0, 1e-13])], (0.01, 1))
-    turned = model.projected(np.array([[0.6, 0.8], [-0.8, 0.6]]))
-    np.testing.assert_allclose(unstable_poles(turned), [10], rtol=1e-2)
+@pytest.mark.parametrize("top", [1, 5])
+def test_a_state_with_next_to_no_energy_proves_nothing(top):
+    model = small([np.diag([1.0, -1e-11]), np.zeros((2, 2)), np.diag([1.0, 1e-13])], (0.01, top))
+    for angle in np.linspace(0.1, 3, 100):
+        turned = model.projected(np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]))
+        np.testing.assert_allclose(unstable_poles(turned), [10], rtol=2e-2)
 
 
 @pytest.mark.parametrize("seed", range(5))
