@@ -31,5 +31,5 @@ def fault_of(permittivity: complex, loss_tangent: complex, hertz: complex) -> st
     if not SLOWEST < hertz.real < FASTEST:
         return "needs a frequency between 1 kHz and 1 THz, given in Hz"
     if law_through(permittivity.real, loss_tangent.real, hertz.real)[0] <= 0:
-        return f"cannot keep a loss tangent of {loss_tangent.real:g} up to 1 THz, as the permittivity would fall below 0"
+        return f"cannot keep a loss tangent of {loss_tangent.real:g} to 1 THz: the permittivity would fall below 0"
     return None
