@@ -257,7 +257,7 @@ class ReducedModel:
             InputError: The frequencies are not finite and real, or a value is not one of a parameter.
             SolverError: A frequency is a pole.
         """
-        inner = self._inner
+        inner = self._inner.with_unchanged_functions()
         with one_blas_thread():
             return response_derivatives(inner, checked_frequencies(frequencies), inner.description.box.checked(values))
 
@@ -279,7 +279,7 @@ class ReducedModel:
             InputError: The frequencies are not finite and real.
             SolverError: A frequency is a pole.
         """
-        return self._inner.sweep(frequencies, comm=comm)
+        return self._inner.with_unchanged_functions().sweep(frequencies, comm=comm)
 
     def __repr__(self) -> str:
         return f"<ReducedModel: {summary(self._inner)}>"
@@ -320,4 +320,4 @@ def unwrap_model(model: object) -> Model:
 def unwrap_reduced(model: object, complaint: str) -> DenseModel:
     if not isinstance(model, ReducedModel):
         raise InputError(complaint)
-    return unwrap(model)
+    return unwrap(model).with_unchanged_functions()

@@ -12,8 +12,9 @@ from parkrylov.errors import InputError, warn
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.assembly import assemble, term_role
+from parkrylov.systems.dc_limit import Limit, limit_from
 from parkrylov.systems.description import Description
-from parkrylov.systems.factors.factor import Factor
+from parkrylov.systems.factors.factor import Factor, Function
 from parkrylov.systems.factors.folding import factors_in, fitting_powers, folded_arrays, rebound
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.factors.survey import require_values
@@ -29,12 +30,20 @@ from parkrylov.systems.full import FullSystem
 from parkrylov.systems.given import Given
 from parkrylov.systems.labels import Labels
 from parkrylov.systems.modes import Modes
-from parkrylov.systems.network import NetworkResponse, port_load, reflection_sign, renormalized, scattering_of
+from parkrylov.systems.network import (
+    DEFAULT_Z0,
+    NetworkResponse,
+    port_load,
+    reflection_sign,
+    renormalized,
+    scattering_of,
+)
 from parkrylov.systems.pencil import Pencil
 from parkrylov.systems.response import Allowance, DenseResponse, DenseSolver
 from parkrylov.systems.terms import INTEGRAL, ONE, Terms, power_name
 
 _ROUNDING_OF_A_BAND = 1e-9
+_WITNESSES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +139,26 @@ class DenseModel:
         settings = tuple(moved) if description.box.free else ()
         return replace(self, P=P, B=B, L=L, description=description, doubtful_settings=settings)
 
+    def with_witnessed_functions(self) -> "DenseModel":
+        """Record values of its Python functions, which can read variables that change later."""
+        if self.band is None or not any(isinstance(f, Function) for f in self.factors):
+            return self
+        box = self.description.box
+        settings = list(dict.fromkeys([box.nominal, *box.corners(2)])) if box.free else [box.nominal]
+        points = 2j * np.pi * np.geomspace(lowest_positive(self.band), self.band[1], _WITNESSES)
+        P, B, L = (
+            Terms({f.witnessed(settings, points) if isinstance(f, Function) else f: A for f, A in own.items()})
+            for own in self._sums.values()
+        )
+        return replace(self, P=P, B=B, L=L)
+
+    def with_unchanged_functions(self) -> "DenseModel":
+        """Return itself, unless a function is no longer the one for which it holds."""
+        for f in self.factors:
+            if isinstance(f, Function):
+                f.require_unchanged()
+        return self
+
     @property
     def nominal(self) -> "DenseModel":
         """With every free parameter at its nominal value."""
@@ -198,16 +227,16 @@ class DenseModel:
         require_values(self.factors, frequencies)
         self.warn_outside_band(frequencies)
         is_dc = frequencies == 0
-        if self.at_dc is not None and is_dc.any():
-            stand_in = lowest_positive(self.band) if self.band else 1.0
-            frequencies = np.where(is_dc, stand_in, frequencies)
+        known = (self.at_dc or self.limit_at_dc(self.description.immittance)) if is_dc.any() else None
+        if isinstance(known, Limit):
+            known.warn_if_doubtful(self.tolerance or 0)
+        stand_in = lowest_positive(self.band) if self.band else 1.0
         with one_blas_thread():
-            H = self.nominal.response(frequencies, comm or MPI.COMM_SELF)
-        if self.at_dc is not None and is_dc.any():
-            if self.at_dc.H is None:
-                warn(f"H is infinite at 0 Hz, so its value at {hertz_text(stand_in)} stands there")
-            else:
-                H[is_dc] = self.at_dc.H
+            H = self.nominal.response(np.where(is_dc & bool(known), stand_in, frequencies), comm or MPI.COMM_SELF)
+        if known and known.H is None:
+            warn(f"H is infinite at 0 Hz, so its value at {hertz_text(stand_in)} stands there")
+        elif known:
+            H[is_dc] = known.H
         return H
 
     def scattering(
@@ -215,9 +244,31 @@ class DenseModel:
     ) -> np.ndarray:
         """S, shaped as `sweep` shapes H, with a reference in ohms for each port."""
         z0 = self.description.z0
+        is_dc = checked_frequencies(frequencies) == 0
+        if is_dc.any() and self.band and (limit := self.limit_at_dc(immittance)):
+            limit.warn_if_doubtful(self.tolerance or 0)
+            self.warn_outside_band(np.zeros(1))
+            S = self.scattering(np.where(is_dc, self.band[1], frequencies), immittance, references, comm=comm)
+            S[is_dc] = renormalized(limit.S, limit.z0, references)
+            return S
         if z0 is None:
             return scattering_of(self.sweep(frequencies, comm=comm), immittance, references)
         return renormalized(self.nominal.scattering_model(z0).sweep(frequencies, comm=comm), z0, references)
+
+    @property
+    def vanishes_at_dc(self) -> bool:
+        """Whether a factor of s in its ports makes H - D zero at 0 Hz, whatever the true limit is."""
+        sides = ([f(0j) for f, matrix in own.items() if matrix.any()] for own in (self.nominal.B, self.nominal.L))
+        return self.at_dc is None and any(not np.any(values) for values in sides)
+
+    def limit_at_dc(self, immittance: str | None) -> Limit | None:
+        """Return None unless it is a network whose own value at 0 Hz may be wrong."""
+        is_network = immittance in ("impedance", "admittance") and self.D.shape[0] == self.D.shape[1]
+        if not (is_network and self.band and self.tolerance and self.vanishes_at_dc):
+            return None
+        z0 = self.description.z0 or DEFAULT_Z0
+        with one_blas_thread():
+            return limit_from(self.nominal.response, lowest_positive(self.band), str(immittance), z0, self.tolerance)
 
     def scattering_model(self, z0: float, immittance: str | None = None) -> "DenseModel":
         """The model whose H is this network's S. It has the same states, and exists even if this one's H does not."""

@@ -282,3 +282,19 @@ def test_a_slice_of_the_campaign(seed):
     outcome = term_campaign.run(seed, COMM)
     assert outcome.model.converged
     assert outcome.error <= outcome.tol, outcome
+
+
+def test_a_reduced_model_refuses_a_function_that_has_changed():
+    material = {"loss": 1.0}
+    terms = [(1, np.eye(2)), (lambda s, gain: s * s + gain * material["loss"] * s, np.diag([1.0, 2]))]
+    gain = {"range": (0, 1), "nominal": 0}
+    with parkrylov.from_terms(P=terms, B=np.ones((2, 1)), parameters={"gain": gain}) as full:
+        model = parkrylov.reduce(full, band=(0.01, 0.05))
+    fixed = model.at(gain=0.5)
+    before = fixed.sweep([0.02])
+    material["loss"] = 50.0
+    for use in (model.sweep, fixed.sweep, model.derivatives, lambda hertz: parkrylov.poles(fixed)):
+        with pytest.raises(parkrylov.InputError, match="variable that it uses has changed"):
+            use([0.02])
+    material["loss"] = 1.0
+    assert np.array_equal(fixed.sweep([0.02]), before)

@@ -2,7 +2,7 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -18,6 +18,7 @@ from parkrylov.systems.factors.table import Table
 _NUDGE, _TRACE = 1e-60, 1e-40
 OVER_S = {"s": 1.0, "omega": -1j, "f": -1j / (2 * np.pi)}
 _STEP_IN_S, _STEP_IN_A_PARAMETER = 1e-6, 1e-4
+_ROUNDING = 1e-12
 _BESIDE = (0.93j, 1.07j)  # where a size is taken, as the factor may vanish or be infinite at the point itself
 
 
@@ -85,6 +86,8 @@ class Function(Factor):
     identity: int
     variable: str
     function: Callable[..., Any] = field(compare=False)
+    # Settings, points and the values that it had there when a model was reduced with it.
+    witnesses: tuple[tuple[Setting, np.ndarray, np.ndarray], ...] = field(default=(), compare=False)
 
     @classmethod
     def of(cls, function: Callable[..., Any], box: Box) -> "Function":
@@ -104,6 +107,17 @@ class Function(Factor):
         return cls(
             tuple(item for item in nominal.items() if takes_all or item[0] in names), id(function), variable, function
         )
+
+    def witnessed(self, settings: Sequence[Setting], points: np.ndarray) -> "Function":
+        return replace(self, witnesses=tuple((setting, points, self.at(setting)(points)) for setting in settings))
+
+    def require_unchanged(self) -> None:
+        for setting, points, values in self.witnesses:
+            if not np.allclose(self.at(setting)(points), values, rtol=_ROUNDING, atol=0, equal_nan=True):
+                raise InputError(
+                    f"the factor {self} gives other values than when the model was reduced, so a variable that it "
+                    "uses has changed. Bind that, as in `lambda s, a=a: ...`, or declare it as a parameter"
+                )
 
     def _evaluate(self, s: np.ndarray) -> np.ndarray:
         return np.reshape([self._at_one(point) for point in s.ravel().tolist()], s.shape).astype(complex)
