@@ -46,7 +46,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace, job: "Job") -> None:
     from parkrylov.analysis.stability import warn_if_unstable
-    from parkrylov.export.checks import exportable
+    from parkrylov.export.checks import exportable, real_only
     from parkrylov.export.dmig import holds_as_it_is, write_dmig
     from parkrylov.export.matrices import write_matrix_market, write_state_space
     from parkrylov.export.subcircuit import write_subcircuit
@@ -64,8 +64,10 @@ def run(arguments: Namespace, job: "Job") -> None:
     if chosen == "dmig" and isinstance(fixed, DenseModel) and holds_as_it_is(fixed):
         model = fixed
     else:
-        model, fit_error, *_ = on_root(job.comm, lambda: exportable(wrap(fixed)))
+        model, fit_error, *_ = on_root(job.comm, lambda: exportable(wrap(fixed), is_checked_later=chosen == "spice"))
         job.tell_of_fits(fit_error)
+    if chosen == "spice":
+        on_root(job.comm, lambda: real_only(model, "a SPICE subcircuit"))
     on_root(job.comm, lambda: warn_if_unstable(model))
     if chosen == "spice":
         job.write(out, write_subcircuit, model, arguments.immittance, arguments.name)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from parkrylov.analysis.nonlinear.time_form import TimeForm, time_form
-from parkrylov.errors import InputError
+from parkrylov.analysis.transient.causality import require_causal
+from parkrylov.errors import InputError, warn
 from parkrylov.interface.models import unwrap_reduced
 from parkrylov.systems.dense import DenseModel, Model
 
@@ -13,14 +14,17 @@ IMMITTANCES = ("impedance", "admittance", "scattering")
 ONLY_REDUCED = "only a reduced model can be exported; reduce this one first"
 
 
-def exportable(model: object) -> TimeForm:
-    """The inside of a public model, as a polynomial."""
+def exportable(model: object, *, is_checked_later: bool = False) -> TimeForm:
+    """Return the inside of a public model, as a polynomial. A subcircuit's passivity `is_checked_later`."""
     form = time_form(unwrap_reduced(model, ONLY_REDUCED))
+    if form.has_free_fits and form.model.description.immittance and not is_checked_later:
+        warn("the factors have no passive fits, so this network may generate energy outside its band")
     return TimeForm(form.whole, form.error)
 
 
 def real_only(model: DenseModel, purpose: str) -> DenseModel:
     if not model.is_real:
+        require_causal(model)
         raise InputError(f"{purpose} needs a real model, and this one is complex")
     return model
 

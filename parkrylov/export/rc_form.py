@@ -28,8 +28,22 @@ class RcForm(NamedTuple):
     conductances: np.ndarray
     capacitances: np.ndarray
 
+    @property
+    def _nodal_matrices(self) -> list[np.ndarray]:
+        return [np.diag(A.sum(axis=1)) - A + np.diag(A.diagonal()) for A in self]
+
+    @property
+    def is_passive(self) -> bool:
+        """Whether both nodal matrices are semidefinite, but for the rounding of the sums of their elements."""
+        for elements, nodal in zip(self, self._nodal_matrices, strict=True):
+            roots = np.sqrt(np.abs(elements).sum(axis=1))
+            roots[roots == 0] = 1
+            if np.linalg.eigvalsh(nodal / roots / roots[:, None])[0] < -_NEGLIGIBLE * len(nodal):
+                return False
+        return True
+
     def model(self, ports: int) -> DenseModel:
-        G, C = (np.diag(A.sum(axis=1)) - A + np.diag(A.diagonal()) for A in self)
+        G, C = self._nodal_matrices
         B = np.eye(len(G), ports)
         return DenseModel.polynomial({0: G, 1: C}, B, {0: B.T}, np.zeros((ports, ports)))
 

@@ -43,6 +43,10 @@ def write_subcircuit(path: Path, model: DenseModel, kind: str | None, name: str 
     lines = ["* A reduced model written by parkrylov.", f"* {_MEANINGS[kind].format(reference)}"]
     if model.band:
         lines += [f"* {line}" for line in _range_of_use(model.band)]
+    if circuit.is_active:
+        lines.append("* It is active: in that band it generates energy, as the full model does.")
+    if circuit.hazard:
+        lines.append(f"* Warning: it {circuit.hazard}.")
     lines += [f"* note: {one_line(note)[:200]}" for note in model.description.notes if own]
     if own is None:
         names = (*model.input_names, *model.output_names)
@@ -94,8 +98,12 @@ def _warn_of_shortcomings(model: DenseModel, circuit: Synthesis) -> None:
     facts = model.description.circuit
     if not circuit.is_accurate:
         warn(f"rounding makes the subcircuit differ from the model by about {circuit.error:.0e}; try a narrower band")
+    if circuit.hazard:
+        warn(f"the subcircuit {circuit.hazard}. No repair was found that keeps the tolerance")
     if not circuit.is_sparse:
         warn("the model has no accurate form by poles, so the subcircuit is dense, and slow to simulate")
+    if circuit.is_wrong_at_dc:
+        warn("at 0 Hz the subcircuit is not what the model tends to, so operating points will be wrong")
     if facts is None:
         return
     if len(circuit.lines) >= facts.elements:

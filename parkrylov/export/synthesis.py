@@ -12,14 +12,24 @@ import numpy as np
 
 from parkrylov.analysis.accuracy import PolesAndZeros, Quantity
 from parkrylov.analysis.realization import Realization
+from parkrylov.analysis.stability import is_stable
 from parkrylov.errors import SolverError
+from parkrylov.export.passivity import (
+    MOST_GAIN,
+    as_model,
+    peaks_of,
+    poles_of,
+    response_of,
+    with_decaying_poles,
+    without_faint_slow_poles,
+    without_gain,
+)
 from parkrylov.export.pole_form import dense_form, pole_forms
 from parkrylov.export.rc_form import RcForm, rc_form
 from parkrylov.formats.spice.hierarchy import GROUND
 from parkrylov.systems.dense import DenseModel
-from parkrylov.systems.description import Description
-from parkrylov.systems.frequencies import lowest_positive
-from parkrylov.systems.network import reflection_sign
+from parkrylov.systems.frequencies import hertz_text, lowest_positive
+from parkrylov.systems.network import port_load, reflection_sign, renormalized
 from parkrylov.systems.pencil import EPSILON
 
 _AGREEMENT = 1e-7  # with a model that has no tolerance of its own
@@ -28,6 +38,9 @@ _AGREEMENT_AT_DC = 1e-9
 _LEAST_SHARE = 0.1
 # A row of A below this part of the median is that of a pole at the origin, and is not scaled up further.
 _LEAST_ROW = 1e-14
+_SHARE_OF_SLOW_POLES = 0.3  # of the allowed error
+_VISIBLE_AT_DC = 1e-2  # in S, for a model whose band does not reach there
+_ROUNDING_OF_A_POLE = 1e-12
 _POINTS_FOR_ROUNDING = 6  # an RC network has no peaks between them
 
 
@@ -46,28 +59,82 @@ class Synthesis:
     error: float  # against the model, in the sense of the tolerance
     is_accurate: bool
     is_sparse: bool
+    hazard: str | None = None  # that it is unstable or has gain, where the model is not known to be so
+    is_active: bool = False
+    is_wrong_at_dc: bool = False
 
 
 def synthesize(model: DenseModel, kind: str, terminals: Terminals) -> Synthesis:
     """`kind` is "impedance", "admittance" or "signal"."""
     judge = _Judge(model, kind)
-    if kind == "impedance" and (plain := rc_form(judge.model)) is not None:
+    if kind == "impedance" and (plain := rc_form(judge.model)) is not None and plain.is_passive:
         error = judge.error_of_network(plain.model(len(model.D)))
         if error <= judge.allowed:
             return Synthesis(list(_rc_lines(plain, terminals)), error, is_accurate=True, is_sparse=True)
+    error, form = _most_accurate_form(judge)
+    for safe in _safe_forms(form, judge):
+        if (safe_error := judge.error_of_form(safe)) <= max(judge.allowed, 2 * error):
+            error, form = safe_error, safe
+            hazard = None
+            break
+    else:
+        hazard = _hazard(form, judge)
+    lines = _signal_lines(form, terminals) if judge.z0 is None else _network_lines(form, judge.z0, terminals)
+    return Synthesis(
+        list(lines),
+        error,
+        is_accurate=error <= judge.allowed,
+        is_sparse=form.E is None,
+        hazard=hazard,
+        is_active=judge.is_active,
+        is_wrong_at_dc=judge.misses_the_limit(form),
+    )
+
+
+def _most_accurate_form(judge: "_Judge") -> tuple[float, Realization]:
+    """Return the first that is accurate enough, or else the best, with its error."""
     tried: list[tuple[float, Realization]] = []
     for form in pole_forms(judge.realised):
         tried.append((judge.error_of_form(form), form))
         if tried[-1][0] <= judge.allowed:
-            break
-    else:
-        form = dense_form(judge.realised)
-        # A dense form is far slower to simulate, so it has to be clearly better.
-        if (error := judge.error_of_form(form)) < 0.1 * min((error for error, _ in tried), default=np.inf) or not tried:
-            tried.append((error, form))
-    error, form = min(tried, key=lambda pair: pair[0])
-    lines = _signal_lines(form, terminals) if judge.z0 is None else _network_lines(form, judge.z0, terminals)
-    return Synthesis(list(lines), error, is_accurate=error <= judge.allowed, is_sparse=form.E is None)
+            return tried[-1]
+    form = dense_form(judge.realised)
+    # A dense form is far slower to simulate, so it has to be clearly better.
+    if (error := judge.error_of_form(form)) < 0.1 * min((error for error, _ in tried), default=np.inf) or not tried:
+        tried.append((error, form))
+    return min(tried, key=lambda pair: pair[0])
+
+
+def _safe_forms(form: Realization, judge: "_Judge") -> Iterator[Realization]:
+    """Yield stable forms near this one, which are passive too if they should be."""
+    if form.E is not None:
+        return
+    starts = [form]
+    if judge.z0 and judge.model.vanishes_at_dc:
+        starts.insert(0, without_faint_slow_poles(form, judge.rates[0], _SHARE_OF_SLOW_POLES * judge.allowances[0]))
+    for start in starts:
+        if judge.must_be_passive:
+            keeps_dc = judge.realised.at_dc is not None
+            if passive := without_gain(with_decaying_poles(start), judge.rates, judge.allowances, keeps_dc=keeps_dc):
+                yield passive
+        elif poles_of(start).real.max(initial=0) <= 0:
+            yield start
+        elif is_stable(judge.realised):
+            yield with_decaying_poles(start)
+
+
+def _hazard(form: Realization, judge: "_Judge") -> str | None:
+    """Say what is wrong with a form that could not be made safe, unless the model itself is active or unstable."""
+    poles = poles_of(form)
+    growing = poles[poles.real > _ROUNDING_OF_A_POLE * np.abs(poles)]
+    if len(growing) and (judge.must_be_passive or is_stable(judge.realised)):
+        return f"is unstable: a response grows by a factor of e in {1 / growing.real.max():.2g} s"
+    if not judge.must_be_passive or (peaks := peaks_of(form)).gains[0] <= MOST_GAIN:
+        return None
+    return (
+        f"is not passive: between {judge.z0:.3g} ohms it has a gain of {peaks.gains[0]:.8g} "
+        f"at {hertz_text(peaks.rates[0] / (2 * np.pi))}, so a circuit with it may be unstable"
+    )
 
 
 class _Judge:
@@ -83,7 +150,8 @@ class _Judge:
         )
         self.allowed = _AGREEMENT
         if model.tolerance:
-            self.allowed = max(model.tolerance - (model.error_estimate or 0), _LEAST_SHARE * model.tolerance)
+            estimate = model.error_estimate or 0
+            self.allowed = max(model.tolerance - estimate, _LEAST_SHARE * max(model.tolerance, estimate))
         self.z0 = None if kind == "signal" else model.description.z0 or self._matched_reference()
         self.realised = Quantity(z0=self.z0).of(self.model)
 
@@ -96,6 +164,46 @@ class _Judge:
     def _grid(self) -> np.ndarray:
         models = [self.realised, self.model] if self.z0 and self.model.description.has_response else [self.realised]
         return PolesAndZeros.joined([PolesAndZeros.of(model, self._band) for model in models]).critical_grid()
+
+    @property
+    def rates(self) -> np.ndarray:
+        """The rising rates, in rad/s, at which errors are measured."""
+        return 2 * np.pi * self._grid
+
+    @cached_property
+    def allowances(self) -> np.ndarray:
+        """By how much a network's S may change at each of those rates. That is less where H is sensitive to it."""
+        if self.z0 is None or self.model.description.z0:
+            return np.full(len(self._grid), self.allowed)
+        H = self.model.response(self._grid)
+        norm = Quantity().norm(self._grid, H)
+        sizes = norm.norms(H)
+        load = port_load(self._kind, self.z0)
+        return self.allowed * np.minimum(1, 2 * load * norm.scales(sizes) / (1 + load * sizes) ** 2)[:, 0]
+
+    def misses_the_limit(self, form: Realization) -> bool:
+        """Whether a network's value at 0 Hz is not the one to which the model's S tends."""
+        if self.z0 is None or (limit := self.model.limit_at_dc(self._kind)) is None:
+            return False
+        S = renormalized(limit.S, limit.z0, np.full(len(form.D), self.z0))
+        return bool(np.linalg.norm(response_of(form, np.zeros(1))[0] - S, 2) > max(_VISIBLE_AT_DC, 10 * limit.doubt))
+
+    @property
+    def must_be_passive(self) -> bool:
+        return self.z0 is not None and not self.is_active
+
+    @cached_property
+    def is_active(self) -> bool:
+        """Whether it is a network that generates more energy in its band than its tolerance could explain."""
+        if self.z0 is None or not self.model.tolerance:
+            return False
+        slack = 2 * max(self.model.tolerance, self.model.error_estimate or 0) + _AGREEMENT
+        if self.model.description.z0:
+            return bool(np.linalg.norm(self.realised.response(self._grid), 2, axis=(1, 2)).max() > 1 + slack)
+        H = self.model.response(self._grid)
+        norm = Quantity().norm(self._grid, H)
+        losses = np.linalg.eigvalsh(H + H.conj().transpose(0, 2, 1))[:, 0] / 2
+        return bool((losses < -slack * norm.scales(norm.norms(H))[:, 0]).any())
 
     def _error(self, found: DenseModel, quantity: Quantity) -> float:
         true = quantity.of(self.model).response(self._grid)
@@ -138,10 +246,7 @@ class _Judge:
         return float(EPSILON * max(changes) * 2 / self.z0)
 
     def error_of_form(self, form: Realization) -> float:
-        # One idle state stands in for none.
-        A, B, C = (form.A, form.B, form.C) if len(form.A) else (-np.eye(1), 0 * form.D[:1], 0 * form.D[:, :1])
-        E = np.eye(len(A)) if form.E is None else form.E
-        found = DenseModel.polynomial({0: -A, 1: E}, B, {0: C}, form.D, description=Description())
+        found = as_model(form)
         errors = [self._error(found, Quantity(z0=self.z0))]
         if form.E is not None:
             errors.append(self._error_at_dc(found))
