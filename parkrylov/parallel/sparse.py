@@ -78,12 +78,23 @@ class SparseMatrix:
     """A sparse matrix in PETSc's storage. In a real build a complex one is a pair of real ones."""
 
     def __init__(self, parts: dict[complex, PETSc.Mat], *, is_real: bool, is_ours: bool) -> None:
-        self._parts, self._is_ours, self.is_real = parts, is_ours, is_real
+        self._held = parts
+        self._is_ours = is_ours
+        self.is_real = is_real
         self._sign = 1
         first = parts[1]
         comm = first.getComm().tompi4py()
         self.layout = Layout(comm, np.array(first.getOwnershipRanges(), int))
         self.column_layout = Layout(comm, np.array(first.getOwnershipRangesColumn(), int))
+
+    @property
+    def _parts(self) -> dict[complex, PETSc.Mat]:
+        """PETSc does not check for a destroyed matrix, and would crash."""
+        if not all(self._held.values()):
+            raise InputError(
+                "the system is closed, or its PETSc matrices were destroyed; use it inside its `with` block"
+            )
+        return self._held
 
     @classmethod
     def from_rows(cls, rows: Rows, columns: Layout) -> "SparseMatrix":
@@ -199,7 +210,7 @@ class SparseMatrix:
 
     def close(self) -> None:
         if self._is_ours:
-            for part in self._parts.values():
+            for part in self._held.values():
                 part.destroy()
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from dense import COMM, KINDS, Dense, chain, distance, noise, stacked
+from layouts import write
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -145,3 +146,30 @@ def test_lists_of_petsc_vectors_are_ports():
     assert distance(parkrylov.higher_order(full.P, B=vectors[0], L=[vectors]).sweep([0.05]), H[:, :, :1]) < 1e-13
     for vector in vectors:
         vector.destroy()
+
+
+@pytest.mark.parametrize("kind", ["second order", "integro-DAE", "netlist"])
+def test_a_closed_system_is_refused_by_name(folder, kind):
+    G = np.diag([1.0, 2, 3, 4])
+    makers = {
+        "second order": lambda: parkrylov.second_order(K=G, M=np.eye(4), damping=G, B=np.ones((4, 1))),
+        "integro-DAE": lambda: parkrylov.integro_dae(
+            P0=G, P1=G, F1=np.eye(4, 2), G=np.eye(2), form="product", B=np.ones((4, 1))
+        ),
+        "netlist": lambda: parkrylov.load(write(folder, {"a.sp": "t\nI1 0 a ac 1\nR1 a b 1\nL1 b 0 1\nC1 a 0 1\n"})),
+    }
+    with makers[kind]() as system:
+        model = parkrylov.reduce(system, band=(0.01, 1))
+    uses = [
+        lambda: system.sweep([0.1]),
+        lambda: parkrylov.verify(system, model),
+        lambda: parkrylov.reduce(system, band=(0.01, 1)),
+        lambda: parkrylov.poles(system, count=1),
+        lambda: parkrylov.simulate(system, "step", duration=1),
+        lambda: parkrylov.save(system, folder / "model"),
+    ]
+    for use in uses:
+        with pytest.raises(parkrylov.InputError, match="system is closed"):
+            use()
+    system.close()
+    assert "unknowns" in repr(system)
