@@ -3,9 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 from parkrylov.errors import InputError
 from parkrylov.interface.models import ReducedModel, System, unwrap_model
-from parkrylov.parallel.collectives import on_root
+from parkrylov.parallel.collectives import agreed, on_root
 from parkrylov.parallel.files import PathLike
 from parkrylov.parallel.ledger import phase
 from parkrylov.storage.basis import write_basis
@@ -23,7 +25,8 @@ def save(model: System | ReducedModel, path: PathLike, *, basis: PathLike | None
         model: A full or reduced model.
         path: For a reduced model a .npz or .mat file, and for a full one a folder of PETSc binary files.
         basis: A .npy file for the basis of a model that was reduced with `keep_basis`.
-        comm: For a reduced model, the communicator whose rank 0 writes. A system has its own.
+        comm: For a reduced model, the communicator whose rank 0 writes. Without one, each path that a rank gives is
+            written, and a model that was reduced on fewer than all ranks needs no others. A system has its own.
 
     Raises:
         InputError: The path cannot be written, has another suffix, or is a folder of other files.
@@ -36,6 +39,20 @@ def save(model: System | ReducedModel, path: PathLike, *, basis: PathLike | None
         return
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"{path}: a reduced model is saved as {' or '.join(SUFFIXES)}")
-    on_root(communicator(comm), lambda: write_reduced(path, inner))
+    if comm is None:
+        _write_each_path(inner, path)
+    else:
+        on_root(communicator(comm), lambda: write_reduced(path, inner))
     if basis is not None:
         write_basis(Path(basis), inner)
+
+
+def _write_each_path(model: DenseModel, path: Path) -> None:
+    """Let the first rank that names a path write it. Groups of ranks may each save a model of their own."""
+    world = MPI.COMM_WORLD
+    # The other groups may not be saving at all, so they cannot be asked.
+    comm = MPI.COMM_SELF if model.report.get("ranks", world.size) < world.size else world
+    paths = comm.allgather(path.absolute())
+    with agreed(comm):
+        if paths.index(paths[comm.rank]) == comm.rank:
+            write_reduced(path, model)
