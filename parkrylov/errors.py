@@ -36,7 +36,9 @@ class ToleranceError(Error):
 
 
 class Interrupted(Error):
-    """The run stopped early, on request or at its time limit."""
+    """The run stopped early, on request or at its time limit. `model` is a finished model, if there was one by then."""
+
+    model: Any = None
 
 
 class ModelWarning(UserWarning):

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from parkrylov.errors import Interrupted
+from parkrylov.interface.models import wrap
 from parkrylov.systems.dense import DenseModel
 
 _receivers: list[Callable[[DenseModel], None]] = []
@@ -19,5 +21,20 @@ def receiving(receive: Callable[[DenseModel], None]) -> Iterator[None]:
 
 
 def deliver(model: DenseModel) -> None:
-    if _receivers:
-        _receivers[-1](model)
+    for receive in _receivers:
+        receive(model)
+
+
+@contextmanager
+def kept_if_interrupted() -> Iterator[None]:
+    """Give an interruption the last model that was delivered."""
+    delivered: list[DenseModel] = []
+    try:
+        with receiving(delivered.append):
+            yield
+    except Interrupted as error:
+        if not delivered:
+            raise
+        stopped = Interrupted(f"{error}. The model was finished, and only its further checks were cut short")
+        stopped.model = wrap(delivered[-1].with_witnessed_functions())
+        raise stopped from None

@@ -19,7 +19,7 @@ from parkrylov.parallel.ledger import Ledger, recording
 from parkrylov.parallel.memory import peak_bytes
 from parkrylov.parallel.runtime import collect_garbage, one_blas_thread, versions
 from parkrylov.parallel.stopping import listening
-from parkrylov.reduction.delivery import deliver
+from parkrylov.reduction.delivery import deliver, kept_if_interrupted
 from parkrylov.reduction.expansion.choice import EXPANSIONS
 from parkrylov.reduction.fixed import METHODS, reduce_at_shifts
 from parkrylov.reduction.in_band import reduce_in_band
@@ -104,7 +104,7 @@ def reduce(
         InputError: The arguments do not fit together, or the checkpoint is damaged or another model's.
         ToleranceError: The tolerance cannot be had within `max_size` states, or at all. It holds the best model.
         SolverError: A factorisation, solve or projection failed.
-        Interrupted: The time limit passed, or `should_stop` said so.
+        Interrupted: The time limit passed, or `should_stop` said so. Its `model` is the finished one, or None.
     """
     options = {
         "band": band,
@@ -124,6 +124,7 @@ def reduce(
         initial_state = list(system.initial_state)
     with (
         one_blas_thread(),
+        kept_if_interrupted(),
         recording() as ledger,
         as_system(unwrap_model(system), communicator(comm)) as full,
         ExitStack() as stack,
@@ -188,6 +189,7 @@ def reduce(
         space.release()
         warn_of_instability(full, model, options_prefix if shifted.factors else None)
         collect_garbage(full.comm)
+    model = model.with_witnessed_functions()
     if model.converged is False:
         raise ToleranceError(details["shortfall"], wrap(model))
     return wrap(model)
