@@ -1,5 +1,7 @@
 """Files that all ranks use together, which must lie on a file system that all of them see."""
 
+import errno
+import fcntl
 import os
 import tempfile
 import time
@@ -14,7 +16,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parkrylov.errors import InputError
-from parkrylov.parallel.collectives import agreed, on_root
+from parkrylov.parallel.collectives import agreed, anywhere, on_root
 from parkrylov.parallel.files import named_errors
 from parkrylov.parallel.memory import node_name
 
@@ -67,18 +69,20 @@ def require_shared_output(path: Path, comm: MPI.Comm) -> None:
 def shared_writer(path: Path, comm: MPI.Comm) -> Iterator[Write]:
     """Open an existing file on every rank, to write disjoint parts of it. The body must not communicate.
 
-    An NFS client extends a plain write to whole pages, and would undo its neighbour's. MPI-IO locks what it writes.
+    An NFS client extends a plain write to whole pages, and would undo its neighbour's. MPI-IO locks what it writes, and
+    MPICH's aborts the job if it cannot. So where there are no locks, the ranks take turns.
     """
-    if comm.size == 1:
-        with path.open("r+b") as plain:
-            yield lambda offset, data: _write_plainly(plain, offset, data)
+    with agreed(comm):
+        # MPI's open may hang, or hide the cause, if it fails on some ranks only.
+        has_locks = _has_locks(path)
+    if comm.size == 1 or anywhere(comm, not has_locks):
+        with agreed(comm), _in_turn(comm), path.open("r+b") as plain:
+            yield partial(_write_plainly, plain)
             plain.flush()
             os.fsync(plain.fileno())
         return
     with ExitStack() as stack:
         with agreed(comm):
-            # MPI's open may hang, or hide the cause, if it fails on some ranks only.
-            path.open("r+b").close()
             name = _plain_name(path, stack)
         with agreed(comm), _as_system_error():
             file = MPI.File.Open(comm, name, MPI.MODE_RDWR)
@@ -89,6 +93,27 @@ def shared_writer(path: Path, comm: MPI.Comm) -> Iterator[Write]:
                 file.Sync()
         finally:
             file.Close()
+
+
+def _has_locks(path: Path) -> bool:
+    with path.open("r+b") as file:
+        try:
+            fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB, 1)
+        except OSError as error:
+            return error.errno in (errno.EACCES, errno.EAGAIN)
+    return True
+
+
+@contextmanager
+def _in_turn(comm: MPI.Comm) -> Iterator[None]:
+    """Run the body on one rank after another. NFS shows each what the others wrote before they closed the file."""
+    for _ in range(comm.rank):
+        comm.Barrier()
+    try:
+        yield
+    finally:
+        for _ in range(comm.rank, comm.size - 1):
+            comm.Barrier()
 
 
 def _plain_name(path: Path, stack: ExitStack) -> str:

@@ -1,10 +1,12 @@
 """Files that all ranks use, counts past 32 bits, and results that survive a late failure."""
 
 import errno
+import fcntl
 import itertools
 import subprocess
 import sys
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -72,9 +74,37 @@ def test_a_solvers_failure_leaves_a_checkpoint(folder, monkeypatch):
 def test_a_stop_is_heard_between_true_solves(folder, monkeypatch):
     solves, transfer = [], FullSystem.transfer
     monkeypatch.setattr(FullSystem, "transfer", lambda *arguments: solves.append(1) or transfer(*arguments))
-    with pytest.raises(Interrupted):
+    with pytest.raises(Interrupted, match="model was finished") as caught:
         parkrylov.reduce(FULL.system(), band=BAND, verify=5, checkpoint=folder, should_stop=lambda: bool(solves))
     assert (len(solves), (folder / "stopped").exists()) == (1, True)
+    assert is_right(caught.value.model)
+
+
+def test_a_stop_before_there_is_a_model_has_none():
+    with pytest.raises(Interrupted) as caught:
+        parkrylov.reduce(FULL.system(), band=BAND, should_stop=lambda: True)
+    assert caught.value.model is None
+
+
+def test_without_locks_the_ranks_write_in_turn(folder, monkeypatch):
+    # MPICH's MPI-IO would abort the job.
+    monkeypatch.setattr(fcntl, "lockf", failing(OSError(errno.ENOLCK, "No locks available")))
+    monkeypatch.setattr(shared, "_write_at", failing(AssertionError("MPI-IO was used")))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        first = parkrylov.reduce(FULL.system(), band=BAND, checkpoint=folder)
+        resumed = parkrylov.reduce(FULL.system(), band=BAND, checkpoint=folder)
+    assert COMM.bcast(any("has no locks" in str(warning.message) for warning in caught))
+    assert resumed.report["counts"].get("block steps", 0) < first.report["counts"]["block steps"]
+    assert is_right(resumed)
+
+
+@pytest.mark.parametrize("is_of_a_group", [True, False])
+def test_each_rank_may_save_a_model_of_its_own(folder, is_of_a_group):
+    model = parkrylov.reduce(FULL.system(comm=MPI.COMM_SELF if is_of_a_group else COMM), shifts=0.1, size=4)
+    # The first group saves nothing, and must not be waited for.
+    if COMM.rank or COMM.size == 1 or not is_of_a_group:
+        parkrylov.save(replace(model, D=model.D + COMM.rank), folder / f"{COMM.rank}.npz")
+        assert np.array_equal(np.load(folder / f"{COMM.rank}.npz")["D"], model.D + COMM.rank)
 
 
 def test_the_lock_is_one_that_other_nodes_see(folder, monkeypatch):
