@@ -25,6 +25,7 @@ from parkrylov.parallel.sparse import to_petsc
 _SINGULAR = (-6, -10)
 _OUT_OF_MEMORY = (-5, -7, -13, -19)
 _SHORT_OF_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
+_DISK_FAILED = -90
 # Values of ICNTL(7).
 _AMF, _PORD = 2, 4
 # PORD has crashed on a graph of a million nodes.
@@ -108,6 +109,11 @@ class MumpsFactor:
             raise SingularMatrix("MUMPS met a zero pivot")
         if status in _OUT_OF_MEMORY + _SHORT_OF_WORKSPACE:
             raise OutOfMemory(f"MUMPS ran out of memory (INFOG(1) = {status}). {WAYS_TO_SAVE_MEMORY}")
+        if status == _DISK_FAILED:
+            raise SolverError(
+                f"MUMPS could not keep the factor on disk (INFOG(1) = {status}), most likely as that is full or over "
+                "its quota. Set TMPDIR or -mat_mumps_ooc_tmpdir to a folder with more room"
+            )
         if status < 0:
             raise SolverError(f"MUMPS failed with INFOG(1) = {status}; check the -mat_mumps options")
 
