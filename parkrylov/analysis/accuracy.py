@@ -247,6 +247,10 @@ class PolesAndZeros:
     def _sharp(self) -> np.ndarray:
         return self.poles.imag[np.abs(self.poles.real) < SHARPEST * self.poles.imag]
 
+    def sharp_resonances(self) -> np.ndarray:
+        """Return the rising frequencies in the band whose peaks the tolerance does not cover."""
+        return np.sort(self._inside(self._sharp[self._sharp >= lowest_positive(self.band)]))
+
     def allowed(self, frequencies: np.ndarray) -> np.ndarray:
         """The frequencies, sorted, less those that are outside the band or too close to a sharp pole."""
         frequencies = self._inside(np.unique(frequencies))

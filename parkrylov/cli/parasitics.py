@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from parkrylov.cli.job import Job
-from parkrylov.errors import InputError
-from parkrylov.export.parasitics.rewrite import Accuracy, Outcome, rewrite_netlist
+from parkrylov.errors import InputError, Interrupted
+from parkrylov.export.parasitics.rewrite import NOT_REACHED, Accuracy, Outcome, rewrite_netlist
 from parkrylov.formats.input_file import InputFile
 from parkrylov.loading.load import is_netlist
 from parkrylov.parallel.collectives import on_root
@@ -63,6 +63,14 @@ def reduce_parasitics(arguments: Namespace, job: Job, is_signalled: Callable[[],
     if not outcome.pieces_reduced:
         job.console.warning("nothing was reduced, so the output is no smaller than the original")
     return asdict(outcome) | {"ranks": job.comm.size, "seconds": {"total": time.monotonic() - started}}
+
+
+def require_all_reached(report: dict[str, Any], out: Path) -> None:
+    if left := report["pieces_left"].get(NOT_REACHED):
+        raise Interrupted(
+            f"stopped early. {out} is a whole netlist, with {counted(left, 'piece')} as they were; there is no "
+            "checkpoint, so a run with more time or more ranks starts afresh"
+        )
 
 
 def _summary(outcome: Outcome) -> str:

@@ -17,7 +17,7 @@ from parkrylov.cli import values
 from parkrylov.cli.parser import NETLIST_SUFFIXES, add_model, add_output, add_plot, add_setting
 from parkrylov.cli.verify import error_table
 from parkrylov.errors import InputError, SolverError, ToleranceError
-from parkrylov.phrases import counted
+from parkrylov.phrases import counted, listing
 
 if TYPE_CHECKING:
     from parkrylov.cli.job import Job
@@ -113,9 +113,11 @@ def run(arguments: Namespace, job: "Job") -> None:
     }
     check_options(shifts=arguments.shift, **options)
     if arguments.out.suffix.lower() in (*NETLIST_SUFFIXES, ".dspf", ".spf"):
-        from parkrylov.cli.parasitics import reduce_parasitics
+        from parkrylov.cli.parasitics import reduce_parasitics, require_all_reached
 
-        job.write(arguments.report, _write_report, reduce_parasitics(arguments, job, lambda: bool(_signals)))
+        report = reduce_parasitics(arguments, job, lambda: bool(_signals))
+        job.write(arguments.report, _write_report, report)
+        require_all_reached(report, arguments.out)
         return
     if arguments.plot and not arguments.band:
         raise InputError("a model at given shifts has no error estimate to plot; use verify --band LO:HI --plot")
@@ -196,6 +198,7 @@ def _summary(model: Any, report: dict[str, Any]) -> str:
             f"worst entry: {model.entry_name(worst['output'], worst['input'])} is off by about {worst['error']:.1e} "
             f"of itself at {hertz_text(worst['frequency'])}; --each-entry holds every entry to the tolerance"
         )
+    lines += _too_sharp(model) if model.band else []
     if model.converged:
         lines.append(_confirmed(model, report["confirmation"]["points"]))
     if checked := report.get("verification"):
@@ -206,6 +209,23 @@ def _summary(model: Any, report: dict[str, Any]) -> str:
     seconds, gigabytes = report["seconds"]["total"], sum(report["peak_memory_bytes"]) / 1e9
     cost = f"{seconds:.1f} s and {gigabytes:.2f} GB on {report['ranks']} rank(s)"
     return "\n".join([*lines, f"work: {work}, {cost}"])
+
+
+def _too_sharp(model: Any) -> list[str]:
+    from parkrylov.analysis.accuracy import SHARPEST, PolesAndZeros, promised_quantities
+    from parkrylov.parallel.runtime import one_blas_thread
+    from parkrylov.systems.frequencies import hertz_text
+
+    with one_blas_thread():
+        promised = promised_quantities(model.description)[0].of(model)
+        frequencies = PolesAndZeros.of(promised, model.band, zeros=False).sharp_resonances()
+    if not len(frequencies):
+        return []
+    places = listing([hertz_text(frequency) for frequency in frequencies], 4)
+    return [
+        f"too sharp: {counted(len(frequencies), 'resonance')} with a Q above {0.5 / SHARPEST:,.0f}, at {places}; "
+        f"the tolerance does not hold within {SHARPEST:.2%} of such a frequency"
+    ]
 
 
 def _confirmed(model: Any, points: list[dict[str, Any]]) -> str:

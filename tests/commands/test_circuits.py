@@ -1,11 +1,13 @@
 """A reduced netlist as a drop-in for the original, mostly in ngspice."""
 
 import json
+import sys
 from pathlib import Path
 
 import drop_in
 import extracted
 import numpy as np
+import passive_exports
 import pytest
 import scipy.io
 import skrf
@@ -170,3 +172,56 @@ def test_an_export_warns_of_the_sources_that_it_lacks(drive):
     run("reduce pdn.sp --band 0:1GHz -o rom.npz")
     assert "own sources are not in the subcircuit" in run("export rom.npz -q -o small.sp").stderr
     assert "fixed at their defaults: r" in Path("small.sp").read_text()
+
+
+def test_a_write_back_that_is_stopped_keeps_the_pieces_that_are_done():
+    wires = "".join(ladder(f"a{k}", f"b{k}", 40, tag=f"w{k}_") + f"D{k} a{k} b{k} diode\n" for k in range(3))
+    Path("in.sp").write_text(f"t\n{wires}")
+    # The signal arrives when the first piece is done.
+    Path("stop.py").write_text(
+        "import signal\n"
+        "from parkrylov.cli.main import main\n"
+        "from parkrylov.export.parasitics import rewrite\n"
+        "synthesize = rewrite.synthesize\n"
+        "rewrite.synthesize = lambda *given: signal.raise_signal(signal.SIGUSR1) or synthesize(*given)\n"
+        "raise SystemExit(main())\n"
+    )
+    words = "reduce in.sp --band 0:1GHz --tol 1e-3 -o out.sp --report report.json"
+    done = run(words, code=75, program=(sys.executable, "stop.py"))
+    assert "out.sp is a whole netlist, with 2 pieces as they were" in done.stderr
+    assert json.loads(Path("report.json").read_text())["pieces_reduced"] == 1
+    assert 2 * 80 + 3 < len(elements(Path("out.sp").read_text())) < 2 * 80 + 30
+
+
+@needs("ngspice")
+@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.long) for seed in (2, 4, 6, 34))])
+def test_a_passive_board_has_no_gain_in_ngspice(seed):
+    outcome = passive_exports.run(seed)
+    assert not outcome.is_wrong
+    assert not outcome.warns
+
+
+def save_line(permittivity):
+    """Ten sections of a line of 50 ohms, in the form of Maxwell's equations."""
+    links = np.diff(np.eye(11), axis=0)
+    ports = np.eye(11)[:, [0, 10]]
+    scipy.io.savemat("line.mat", {"K": links.T @ links / 5e-10, "M": 5e-14 * np.eye(11), "B": ports, "L": ports.T})
+    terms = [("P", "K", "1"), ("P", "M", f"s**2 * {permittivity}"), ("B", "B", "1"), ("L", "L", "s")]
+    text = "".join(f'[[terms]]\nto = "{to}"\nmatrix = "line.mat:{name}"\nfactor = "{f}"\n' for to, name, f in terms)
+    Path("line.toml").write_text(f'immittance = "impedance"\n{text}')
+    run("reduce line.toml --band 10MHz:5GHz --tol 1e-4 --z0 50 -o rom.npz")
+
+
+@needs("ngspice")
+def test_a_line_with_a_causal_dielectric_passes_direct_current():
+    save_line("wideband_debye(4, 0.02, 1e9)")
+    assert "warning" not in run("export rom.npz -o line.sp").stderr
+    bench = f"t\n{Path('line.sp').read_text()}X1 a b line\nV1 a 0 1\nR1 b 0 50"
+    assert simulate(bench, "op", ["v(b)", "i(v1)"])[1][0] == pytest.approx([1, -0.02], rel=1e-3)
+
+
+def test_a_constant_loss_tangent_is_refused_with_the_causal_law_as_the_way():
+    save_line("(4 - 0.08j)")
+    said = run("export rom.npz -o line.sp", code=2).stderr
+    assert "wideband_debye" in said
+    assert "unstable" not in said

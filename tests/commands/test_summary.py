@@ -73,3 +73,14 @@ def test_rounding_is_blamed_on_its_cause(outputs, cause):
     K, M, B = free_chain()
     scipy.io.savemat("model.mat", {"P0": K + 0.1 * M, "P1": M, "B": B, "L0": np.eye(60)[outputs]})
     assert cause in run("reduce model.mat --tol 1e-16", BAND, code=3).stderr
+
+
+def test_resonances_that_are_too_sharp_for_the_tolerance_are_counted():
+    rates = 2 * np.pi * np.array([1.0, 2, 3, 4, 50])
+    qualities = np.array([35_000, 4000, 1e6, 100, 1e6])
+    matrices = {"K": np.diag(rates**2), "C": np.diag(rates / qualities), "M": np.eye(5), "B": np.ones((5, 1))}
+    scipy.io.savemat("modes.mat", matrices)
+    assert (
+        "too sharp: 2 resonances with a Q above 5,000, at 1 Hz" in run("reduce modes.mat --band 0.5:5 -o a.npz").stdout
+    )
+    assert "too sharp" not in run("reduce modes.mat --band 1.5:2.5 -o b.npz").stdout

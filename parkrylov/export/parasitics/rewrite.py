@@ -30,7 +30,9 @@ from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.reduction.reduce import reduce
 from parkrylov.systems.frequencies import Band
 
-WOULD_NOT_SHRINK, NOT_ACCURATE = "would not shrink", "could not be reduced to the tolerance"
+WOULD_NOT_SHRINK = "would not shrink"
+NOT_ACCURATE = "could not be reduced to the tolerance"
+NOT_REACHED = "had not been reached when the run was stopped"
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Outcome:
 def rewrite_netlist(
     source: InputFile, target: Path, accuracy: Accuracy, subcircuit: str | None, should_stop: Callable[[], bool]
 ) -> Outcome:
-    """Collective. Rank 0 reads and writes the text."""
+    """Collective. Rank 0 reads and writes the text. If the run is stopped, the remaining pieces stay as they are."""
     comm, shares = source.comm, None
     with agreed(comm):
         if comm.rank == 0:
@@ -113,9 +115,7 @@ def _reduce_share(
     with agreed(comm), one_blas_thread():
         for number, (piece, prefix) in enumerate(tasks, 1):
             tell(comm, f"piece {number} of {len(tasks)} on this rank: {len(piece.elements):,} elements", transient=True)
-            if should_stop():
-                raise Interrupted("stopped; nothing was written, and there is no checkpoint to resume from")
-            results.append(_replacement(piece, prefix, accuracy))
+            results.append(NOT_REACHED if should_stop() else _replacement(piece, prefix, accuracy, should_stop))
     return results
 
 
@@ -133,7 +133,7 @@ def _silenced() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _replacement(piece: Piece, prefix: str, accuracy: Accuracy) -> list[str] | str:
+def _replacement(piece: Piece, prefix: str, accuracy: Accuracy, should_stop: Callable[[], bool]) -> list[str] | str:
     """Its new lines, or why it stays."""
     # The terminal with most capacitors is the piece's ground, whatever its name.
     capacitors = Counter(end for element in piece.elements if element.kind == "c" for end in element.ends)
@@ -144,13 +144,17 @@ def _replacement(piece: Piece, prefix: str, accuracy: Accuracy) -> list[str] | s
         with _silenced():
             circuit = circuit_of(netlist, ModelSpec(), "a piece", reference)
             with wrap(distributed_circuit(circuit, "a piece", MPI.COMM_SELF)) as system:
-                model = unwrap(reduce(system, band=accuracy.band, tol=accuracy.tol, z0=accuracy.z0))
+                model = unwrap(
+                    reduce(system, band=accuracy.band, tol=accuracy.tol, z0=accuracy.z0, should_stop=should_stop)
+                )
             written = _spellings(piece)
             terminals = Terminals([written[port] for port in ports], written[reference], prefix)
             result = synthesize(model, "impedance", terminals)
     except (InputError, SolverError, ToleranceError):
         return NOT_ACCURATE
-    if not result.is_accurate or model.at_dc is None:
+    except Interrupted:
+        return NOT_REACHED
+    if not result.is_accurate or result.hazard or model.at_dc is None:
         return NOT_ACCURATE
     return result.lines if len(result.lines) < len(piece.cards) else WOULD_NOT_SHRINK
 
