@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from parkrylov.cli import values
 from parkrylov.cli.parser import add_family, add_model, add_output, add_plot
-from parkrylov.errors import InputError
-from parkrylov.phrases import counted
+from parkrylov.errors import InputError, SolverError
+from parkrylov.phrases import counted, listing
 
 if TYPE_CHECKING:
     from parkrylov.cli.job import Job
@@ -73,7 +73,7 @@ def run(arguments: Namespace, job: "Job") -> None:
     from parkrylov.cli.family import chosen_family
     from parkrylov.export import tables, touchstone
     from parkrylov.systems.dense import DenseModel, fixed_at
-    from parkrylov.systems.frequencies import MOST_POINTS
+    from parkrylov.systems.frequencies import MOST_POINTS, hertz_text
 
     if not (arguments.out or arguments.plot):
         raise InputError("name an output with -o, or a picture with --plot")
@@ -95,14 +95,18 @@ def run(arguments: Namespace, job: "Job") -> None:
         raise InputError("--derivatives needs a reduced model with parameters, and an output")
     if is_network and (arguments.derivatives or not family.is_single):
         raise InputError("a Touchstone file holds one response; write a family or derivatives as .npz, .mat or .csv")
+    singular: dict[float, str] = {}
     if is_network or not model.description.has_response:
         with fixed_at(model, family.settings[0]) as fixed:
-            _sweep_network(arguments, job, fixed, is_network=is_network)
+            _sweep_network(arguments, job, fixed, singular, is_network=is_network)
     else:
-        _sweep_family(arguments, job, model, family)
+        _sweep_family(arguments, job, model, family, singular)
+    if singular:
+        places = listing([hertz_text(frequency) for frequency in singular], 5)
+        raise SolverError(f"all frequencies are written but {places}: {next(iter(singular.values()))}")
 
 
-def _sweep_family(arguments: Namespace, job: "Job", model: Any, family: Any) -> None:
+def _sweep_family(arguments: Namespace, job: "Job", model: Any, family: Any, singular: dict[float, str]) -> None:
     import numpy as np
 
     from parkrylov.export import tables
@@ -113,7 +117,10 @@ def _sweep_family(arguments: Namespace, job: "Job", model: Any, family: Any) -> 
 
     def responses_at(setting: Any) -> dict[str, Any]:
         with fixed_at(model, setting) as fixed:
-            H = fixed.sweep(frequencies, comm=job.comm) if isinstance(fixed, DenseModel) else fixed.sweep(frequencies)
+            if isinstance(fixed, DenseModel):
+                H = fixed.sweep(frequencies, comm=job.comm)
+            else:
+                H = fixed.sweep(frequencies, singular=singular)
         slopes = on_root(
             job.comm, lambda: response_derivatives(model, frequencies, setting) if arguments.derivatives else {}
         )
@@ -123,6 +130,9 @@ def _sweep_family(arguments: Namespace, job: "Job", model: Any, family: Any) -> 
     count = counted(len(frequencies), "frequency", "frequencies")
     job.console.summary(count if family.is_single else f"{count} at {counted(len(family.settings), 'setting')}")
     found = [responses_at(setting) for setting in family.settings]
+    is_solved = ~np.isin(frequencies, list(singular))
+    frequencies = frequencies[is_solved]
+    found = [{name: values[is_solved] for name, values in own.items()} for own in found]
     if family.is_single:
         job.write(arguments.out, tables.write_sweep, model, frequencies, found[0])
         job.write(arguments.plot, _plot_single, model, frequencies, found[0]["H"], arguments)
@@ -151,8 +161,12 @@ def _plot_single(path: Any, model: Any, frequencies: Any, H: Any, arguments: Nam
     plot_response(path, model, frequencies, H, _view(arguments), letter)
 
 
-def _sweep_network(arguments: Namespace, job: "Job", model: Any, *, is_network: bool) -> None:
+def _sweep_network(
+    arguments: Namespace, job: "Job", model: Any, singular: dict[float, str], *, is_network: bool
+) -> None:
     """To Touchstone, or to a picture of S where there is no H."""
+    import numpy as np
+
     from parkrylov.export import touchstone
     from parkrylov.export.checks import checked_network
     from parkrylov.export.plots import plot_response
@@ -165,26 +179,25 @@ def _sweep_network(arguments: Namespace, job: "Job", model: Any, *, is_network: 
             job.comm,
             lambda: touchstone.checked_touchstone(arguments.out, model, arguments.immittance, z0, arguments.parameter),
         )
-    elif arguments.out:
-        model.description.require_response()
+    else:
+        if arguments.out:
+            model.description.require_response()
+        immittance = "impedance"
+        references = checked_network(model, None, z0)[1]
     frequencies = on_root(
         job.comm, lambda: _frequencies(arguments, model, [()], has_s=is_network and arguments.parameter == "S")
     )
     job.console.summary(counted(len(frequencies), "frequency", "frequencies"))
+    parameter = arguments.parameter if is_network else "S"
+    values = touchstone.network_parameters(model, frequencies, immittance, references, parameter, job.comm, singular)
+    is_solved = ~np.isin(frequencies, list(singular))
+    frequencies = frequencies[is_solved]
+    values = values[is_solved]
     if is_network:
-        values = touchstone.network_parameters(
-            model, frequencies, immittance, references, arguments.parameter, job.comm
-        )
-        job.write(
-            arguments.out, touchstone.write_touchstone, model, frequencies, values, references, arguments.parameter
-        )
-        if arguments.parameter == "S" and model.description.z0 and (references != model.description.z0).any():
+        job.write(arguments.out, touchstone.write_touchstone, model, frequencies, values, references, parameter)
+        if parameter == "S" and model.description.z0 and (references != model.description.z0).any():
             job.console.summary(f"note: S keeps the tolerance at {model.description.z0:g} ohms; see reduce --z0")
-        job.write(arguments.plot, plot_response, model, frequencies, values, _view(arguments), arguments.parameter)
-    else:
-        references = checked_network(model, None, z0)[1]
-        S = touchstone.network_parameters(model, frequencies, "impedance", references, "S", job.comm)
-        job.write(arguments.plot, plot_response, model, frequencies, S, _view(arguments), "S")
+    job.write(arguments.plot, plot_response, model, frequencies, values, _view(arguments), parameter)
 
 
 def _frequencies(arguments: Namespace, model: Any, settings: list[Any], *, has_s: bool) -> Any:

@@ -14,6 +14,7 @@ from parkrylov.extras import require
 from parkrylov.parallel.files import atomic
 from parkrylov.systems.dense import DenseModel, Model
 from parkrylov.systems.frequencies import hertz_text
+from parkrylov.systems.full import Singular
 from parkrylov.systems.network import DEFAULT_Z0, port_load, reflection_sign
 
 _SUFFIX = re.compile(r"\.(?:s(\d+)p|ts)", re.IGNORECASE)
@@ -47,10 +48,16 @@ def checked_touchstone(
 
 
 def network_parameters(
-    model: Model, frequencies: np.ndarray, immittance: str, references: np.ndarray, parameter: str, comm: MPI.Comm
+    model: Model,
+    frequencies: np.ndarray,
+    immittance: str,
+    references: np.ndarray,
+    parameter: str,
+    comm: MPI.Comm,
+    singular: Singular | None = None,
 ) -> np.ndarray:
-    """S, Y or Z. Collective."""
-    options = {"comm": comm} if isinstance(model, DenseModel) else {}
+    """S, Y or Z. `singular` is as a full model's sweep takes it. Collective."""
+    options: dict[str, Any] = {"comm": comm} if isinstance(model, DenseModel) else {"singular": singular}
     if parameter == _LETTERS[immittance]:
         return model.sweep(frequencies, **options)
     if parameter == "S":
@@ -58,6 +65,7 @@ def network_parameters(
     # From S, because H may have no inverse, or not exist.
     z0, sign = model.description.z0 or DEFAULT_Z0, reflection_sign(immittance)
     S = sign * model.scattering(frequencies, immittance, np.full(len(references), z0), **options)
+    S[np.isin(frequencies, list(singular or ()))] = 0
     identity = np.eye(len(references))
     is_infinite = comm.bcast(np.linalg.svd(identity + S, compute_uv=False)[:, -1] < _SINGULAR)
     if is_infinite.any():

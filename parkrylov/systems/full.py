@@ -1,13 +1,13 @@
 """A large system, distributed by rows."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from parkrylov.errors import Error, InputError
+from parkrylov.errors import Error, InputError, SingularMatrix
 from parkrylov.parallel.collectives import agreed, tell
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows, real_if_real
@@ -29,6 +29,9 @@ from parkrylov.systems.shifted_solver import ShiftedSolver
 from parkrylov.systems.terms import INTEGRAL, Coefficient, Power, Terms
 
 MOST_FIELDS = 8  # each multiplies the basis
+_HOPELESS = 5  # singular points at the start of a sweep, which show the matrix to be singular everywhere
+
+Singular = dict[float, str]  # the cause at each frequency
 
 
 @dataclass(eq=False, repr=False)
@@ -118,24 +121,42 @@ class FullSystem:
         powers = [Power(k) for k in range(-1 if self.is_integro else 0, self.order + 1)]
         return list(dict.fromkeys([*powers, *self.P]))
 
-    def sweep(self, frequencies: Any, *, options_prefix: str = "") -> np.ndarray:
-        """H(2 pi i f), shaped (frequency, output, input), for one factorisation each. Collective."""
+    def sweep(self, frequencies: Any, *, options_prefix: str = "", singular: Singular | None = None) -> np.ndarray:
+        """H(2 pi i f), shaped (frequency, output, input), for one factorisation each. Collective.
+
+        If `singular` is given, a frequency at which there is no solution goes into it, and has a response of zero.
+        """
         frequencies = checked_frequencies(frequencies)
         self.require_sparse_damping("a sweep")
         self.require_ports()
         self.description.require_motion(frequencies)
         with agreed(self.comm):
             require_values(self.factors, frequencies)
-        H = np.empty((len(frequencies), *self.D.shape), complex)
         with one_blas_thread(), self.solver(options_prefix) as solver:
-            for k, s in enumerate(2j * np.pi * frequencies):
-                tell(self.comm, f"solving at frequency {k + 1} of {len(frequencies)}", transient=True)
-                H[k] = self.transfer(solver, s)
-        return H
+            return self._at_each(frequencies, lambda s: self.transfer(solver, s), singular)
 
-    def scattering(self, frequencies: Any, immittance: str, references: np.ndarray) -> np.ndarray:
+    def _at_each(
+        self, frequencies: np.ndarray, respond: Callable[[complex], np.ndarray], singular: Singular | None
+    ) -> np.ndarray:
+        values = np.zeros((len(frequencies), *self.D.shape), complex)
+        failures = 0
+        for k, frequency in enumerate(frequencies):
+            tell(self.comm, f"solving at frequency {k + 1} of {len(frequencies)}", transient=True)
+            try:
+                values[k] = respond(2j * np.pi * frequency)
+            except SingularMatrix as error:
+                failures += 1
+                is_hopeless = failures == k + 1 == min(len(frequencies), _HOPELESS)
+                if singular is None or is_hopeless:
+                    raise
+                singular[float(frequency)] = str(error)
+        return values
+
+    def scattering(
+        self, frequencies: Any, immittance: str, references: np.ndarray, *, singular: Singular | None = None
+    ) -> np.ndarray:
         """S, shaped as `sweep` shapes H, with a reference in ohms for each port."""
-        return scattering_of(self.sweep(frequencies), immittance, references)
+        return scattering_of(self.sweep(frequencies, singular=singular), immittance, references)
 
     def network_response(self, solver: ShiftedSolver, s: complex, z0: float) -> NetworkResponse:
         H = self.transfer(solver, s)

@@ -175,3 +175,22 @@ def test_units():
     for text in ("1mhz", "1m", "nan", "1,5", "-1"):
         with pytest.raises(ArgumentTypeError):
             values.frequency(text)
+
+
+@pytest.mark.parametrize("out", ["H.npz", "H.s1p"])
+def test_a_full_sweep_writes_the_points_that_are_not_singular(out):
+    scipy.io.savemat("free.mat", {"K": np.array([[1.0, -1], [-1, 1]]), "M": np.eye(2), "B": np.eye(2, 1)})
+    done = run("sweep free.mat --band 0:1 --points 3 --immittance impedance --parameter Z -o", out, code=4, ranks=2)
+    assert "all frequencies are written but 0 Hz" in done.stderr
+    if out == "H.npz":
+        frequencies, H = np.load(out)["freq"], np.load(out)["H"].ravel()
+    else:
+        frequencies, real, _ = np.loadtxt(out, comments=("!", "#")).T
+        H = real + 0j
+    squares = (2 * np.pi * frequencies) ** 2
+    assert frequencies.tolist() == [0.5, 1]
+    assert distance(H, (1 - squares) / (squares * (squares - 2))) < 1e-12
+
+
+def test_too_many_points_are_refused_by_name():
+    assert "above the limit of 10,000,000" in run("sweep absent.npz --points 10000000000 -o H.npz", code=2).stderr

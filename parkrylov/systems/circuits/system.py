@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from parkrylov.errors import SingularMatrix
-from parkrylov.parallel.collectives import on_root, tell
+from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.circuits.solver import NEAR_ZERO, CircuitSolver
 from parkrylov.systems.circuits.tree import EDGE
 from parkrylov.systems.frequencies import checked_frequencies
-from parkrylov.systems.full import FullSystem
+from parkrylov.systems.full import FullSystem, Singular
 from parkrylov.systems.network import NetworkResponse, port_load, renormalized, scattering_of_terminated
 from parkrylov.systems.shifted_solver import ShiftedSolver
 
@@ -78,13 +78,14 @@ class CircuitSystem(FullSystem):
             raise SingularMatrix("the circuit has a pole at 0 Hz even with its ports terminated")
         return terminated
 
-    def scattering(self, frequencies: Any, immittance: str, references: np.ndarray) -> np.ndarray:
+    def scattering(
+        self, frequencies: Any, immittance: str, references: np.ndarray, *, singular: Singular | None = None
+    ) -> np.ndarray:
         if self.description.immittance is None:
-            return super().scattering(frequencies, immittance, references)
-        frequencies, z0 = checked_frequencies(frequencies), float(np.exp(np.log(references).mean()))
-        S = np.empty((len(frequencies), *self.D.shape), complex)
+            return super().scattering(frequencies, immittance, references, singular=singular)
+        z0 = float(np.exp(np.log(references).mean()))
         with one_blas_thread(), self.solver() as solver:
-            for k, s in enumerate(2j * np.pi * frequencies):
-                tell(self.comm, f"solving at frequency {k + 1} of {len(frequencies)}", transient=True)
-                S[k] = scattering_of_terminated(self._terminated(solver, s, z0), immittance, z0)
-        return renormalized(S, z0, references)
+            responses = self._at_each(
+                checked_frequencies(frequencies), lambda s: self._terminated(solver, s, z0), singular
+            )
+        return renormalized(scattering_of_terminated(responses, immittance, z0), z0, references)
