@@ -17,7 +17,7 @@ from parkrylov.reduction.compression.snapshots import Choice, Snapshots
 from parkrylov.reduction.estimate import ErrorEstimate, estimate_error
 from parkrylov.reduction.expansion.base import Strategy
 from parkrylov.reduction.monitor import Assessment
-from parkrylov.reduction.parametric.search import STARTS, Point, climb, deepest_dip, depths
+from parkrylov.reduction.parametric.search import DEEPEST_DIP, STARTS, Point, climb, deepest_dip, depths
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.parameters import Setting
 
@@ -61,6 +61,7 @@ class FamilyCompressor:
         self._probes = [own.estimates for own in searched]
         nearest = min(own.distances.min() for probe in self._probes for own in probe)
         self._sharpest = _NEAR_A_PEAK / SHARPEST if nearest < _RESONANT else 1.0
+        self._lightest_damping = _lightest_damping(examined)
         # Half of the samples are left out, to show how the basis does where it was not fitted.
         layers = [own for found in examined for own in found.estimates]
         layers += [replace(own, model=own.quantity.of(model)) for probe in self._probes[::2] for own in probe]
@@ -117,12 +118,20 @@ class FamilyCompressor:
         for estimate in probe:
             found = _response(estimate.quantity.of(candidate), frequencies)
             errors = estimate.norm.relative(estimate.norm.norms(estimate.values - found), estimate.norms)
-            gains = np.maximum(
-                depths(estimate, self._deepest), np.minimum(estimate.distances / SHARPEST, self._sharpest)
-            )
-            raised = np.fmax(errors, gains * (errors - self._noise(frequencies) - _LEAST_NOISE))
+            raised = np.fmax(errors, self._gains(estimate) * (errors - self._noise(frequencies) - _LEAST_NOISE))
             bounds.append(np.where(np.isfinite(estimate.norms).all(axis=1), raised, 0))
         return np.max(bounds, axis=0)
+
+    def _gains(self, estimate: ErrorEstimate) -> np.ndarray:
+        """Return by how much an error at the estimate's points could be larger nearby.
+
+        If H can vanish, a dip can lie right beside a peak: a mode's residue passes through zero as the parameters
+        vary, and then one of H's zeros passes its pole.
+        """
+        at_dips = depths(estimate, self._deepest)
+        at_peaks = np.minimum(estimate.distances / SHARPEST, self._sharpest)
+        at_both = at_dips * at_peaks * SHARPEST / self._lightest_damping * (self._deepest == DEEPEST_DIP)
+        return np.max([at_dips, at_peaks, at_both], axis=0)
 
     def _strain(self, probe: Probe, candidate: DenseModel) -> np.ndarray:
         return self._bounds(probe, candidate) / (_SHARE_OF_THE_BUDGET * self._budget(probe[0].frequencies))
@@ -200,6 +209,15 @@ class FamilyCompressor:
             (probe[0].quantity.setting, Compression(candidate, basis, probe[0].frequencies, own))
             for probe, own in pairs
         ]
+
+
+def _lightest_damping(examined: list[Assessment]) -> float:
+    """Return the least damping ratio of a resonance in the band at those settings, down to the sharpest that counts."""
+    ratios = [1.0]
+    for spectrum in (own.spectrum for own in examined if own.spectrum):
+        poles = spectrum.poles[(spectrum.poles.imag > spectrum.band[0]) & (spectrum.poles.imag < spectrum.band[1])]
+        ratios += list(np.abs(poles.real) / np.abs(poles))
+    return max(min(ratios), SHARPEST)
 
 
 def _response(model: DenseModel, frequencies: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ _EVEN_POINTS, _POINTS_PER_DECADE, _BENDS = 4, 0.7, 2
 _FIRST_STEP, _LAST_STEP, _MOST_MOVES = 0.2, 0.04, 8
 _WORTH_A_MOVE = 1.1  # times the error
 # A dip may lie this far below a sample, if there are enough parameters to cancel every entry, and else that far.
-_DEEPEST_DIP, _SHALLOW_DIP = 1e3, 10.0
+DEEPEST_DIP, _SHALLOW_DIP = 1e3, 10.0
 
 Point = tuple[Setting, float]  # with a frequency
 
@@ -59,7 +59,7 @@ def climb(measure: Callable[[Point], float], start: Point, box: Box, band: Band,
 def deepest_dip(model: DenseModel, *, by_entry: bool) -> float:
     """Without losses, each parameter and the frequency can cancel one entry of H."""
     may_vanish = by_entry or independent_entries(model) <= len(model.description.box.free) + 2
-    return _DEEPEST_DIP if may_vanish else _SHALLOW_DIP
+    return DEEPEST_DIP if may_vanish else _SHALLOW_DIP
 
 
 @np.errstate(all="ignore")
