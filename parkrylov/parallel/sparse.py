@@ -46,6 +46,10 @@ def multiply(matrix: PETSc.Mat, block: np.ndarray, transpose: bool = False) -> n
     (_, inner_size), (local_size, _) = (rows, columns) if transpose else (columns, rows)
     if block.shape[1] == 0:
         return np.zeros((local_size, 0), SCALAR)
+    heights, widths = np.diff(matrix.getOwnershipRanges()), np.diff(matrix.getOwnershipRangesColumn())
+    if not transpose and heights[widths == 0].any():
+        # PETSc 3.25's product with a dense matrix crashes on a rank that owns rows but no columns.
+        return multiply_by_column(matrix, block)
 
     def times(narrow: np.ndarray) -> np.ndarray:
         with dense_matrix(narrow, inner_size, matrix.getComm()) as dense:
@@ -58,7 +62,7 @@ def multiply(matrix: PETSc.Mat, block: np.ndarray, transpose: bool = False) -> n
 
 
 def multiply_by_column(matrix: PETSc.Mat, block: np.ndarray) -> np.ndarray:
-    """A X for a matrix-free A, which offers only products with vectors."""
+    """A X by products with vectors, which are all that a matrix-free A offers."""
 
     def scalar_product(columns: np.ndarray) -> np.ndarray:
         x, y = matrix.createVecs()

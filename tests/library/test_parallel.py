@@ -53,6 +53,16 @@ def test_precise_products_survive_cancellation():
     assert whole(rows.times_precisely(np.ones((layout.local_size, 1)), layout)).ravel().tolist() == [2.0**-60] * 3
 
 
+@pytest.mark.parametrize("shape", [(5, 1), (1, 5), (1, 1)])
+def test_a_rank_may_own_no_rows_or_no_columns(shape):
+    A = np.arange(1.0, 1 + np.prod(shape)).reshape(shape)
+    rows, columns = (Layout.even(COMM, size) for size in shape)
+    matrix = SparseMatrix.from_rows(Rows.from_replicated(rows, A), columns)
+    X, Y = (np.arange(3 * size).reshape(size, 3) * (1 + 2j) for size in shape[::-1])
+    assert np.array_equal(matrix @ X[columns.owned], (A @ X)[rows.owned])
+    assert np.array_equal(matrix.adjoint_times(Y[rows.owned]), (A.T @ Y)[columns.owned])
+
+
 def test_asymmetry_among_small_units_is_seen():
     A = sp.lil_matrix(sp.diags([1e12, 1e12, 1e-12, 1e-12]))
     A[2, 3] = A[3, 2] = 1e-13
