@@ -97,7 +97,7 @@ def test_the_form_in_time_of_a_passive_model_is_passive_at_all_frequencies(facto
 
 
 def test_a_network_whose_fits_are_not_passive_says_so():
-    model = network([("1 + s", ONE)], [("exp(-0.2 * s)", ONE)], ONE, (0.01, 0.3))
+    model = network([("1 + s", ONE)], [("exp(-0.2 * s)", ONE)], ONE, (0.01, 0.3), z0=None)
     with pytest.warns(parkrylov.ModelWarning, match="may generate energy outside its band"):
         parkrylov.to_scipy(model)
 
