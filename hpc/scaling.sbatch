@@ -14,8 +14,11 @@ cd "scaling-$SLURM_JOB_ID"
 run() {
   local ranks=$1
   shift
-  srun --mpi="${PARKRYLOV_MPI:-pmix}" --kill-on-bad-exit=1 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
-    --ntasks "$ranks" --nodes "1-$ranks" "${PARKRYLOV:-parkrylov}" "$@" --quiet
+  # --cpus-per-task gives a step only its own CPUs' share of the memory. --mem=0 gives it all of the job's on its nodes.
+  # The step would inherit the variable all the same, and parkrylov would keep to that share.
+  env -u SLURM_MEM_PER_CPU srun --mpi="${PARKRYLOV_MPI:-pmix}" --kill-on-bad-exit=1 \
+    --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --mem=0 --ntasks "$ranks" --nodes "1-$ranks" \
+    "${PARKRYLOV:-parkrylov}" "$@" --quiet
 }
 
 run "$SLURM_NTASKS" example structure --size "$strong" -o strong
