@@ -53,7 +53,8 @@ class _Way(NamedTuple):
 
     fits: dict[Factor, Iterator[Rational]]
     order: int
-    is_passive: bool = False
+    is_passive: bool = False  # for each factor that allows it
+    has_free_fits: bool = True
 
 
 def time_form(model: DenseModel) -> TimeForm:
@@ -98,7 +99,7 @@ def _best_fit(model: DenseModel, factors: list[Factor], order: int) -> TimeForm:
             form = replace(realized(model, fits, way.order), error_estimate=estimate + error)
             # A pole that grows within the band is the model's own, as the fits hold there.
             if all(low < pole.imag < high for pole in unstable_poles(form)):
-                best = TimeForm(form, error, has_free_fits=not way.is_passive)
+                best = TimeForm(form, error, has_free_fits=way.has_free_fits)
                 bound = max(allowed, _WORTH_PASSIVITY * error) if way.is_passive else error
                 break
         if best and best.error is not None and best.error <= (allowed if way.is_passive else max(allowed, least)):
@@ -124,7 +125,7 @@ def _ways(model: DenseModel, factors: list[Factor], order: int) -> Iterator[_Way
             else rational_fits(factor, model.band, guarded=False)
             for factor, sign in signs.items()
         }
-        yield _Way(fits, own_order, is_passive=all(signs.values()))
+        yield _Way(fits, own_order, is_passive=True, has_free_fits=not all(signs.values()))
     for guarded in (False, True):
         yield _Way({factor: rational_fits(factor, model.band, guarded=guarded) for factor in factors}, order)
 
