@@ -9,7 +9,7 @@ from pathlib import Path
 import kills
 import numpy as np
 import pytest
-from running import ENVIRONMENT, needs, run, words
+from running import COMMAND, ENVIRONMENT, needs, run, words
 
 FAULTY_COMMAND = """
 import os, resource, sys
@@ -113,3 +113,10 @@ def test_a_launcher_of_another_mpi_is_noticed(command):
 
 def test_the_doctor_solves_on_all_ranks():
     assert "on 2 rank(s)" in run("doctor", ranks=2).stdout.splitlines()[-1]
+
+
+def test_a_disk_that_has_no_room_for_the_factor_is_named(plate):
+    # No file may grow past 200 kB.
+    limited = ("bash", "-c", 'ulimit -f 200; exec "$@"', "-", COMMAND)
+    done = run("sweep", plate, "--at 100 -o H.npz -mat_mumps_icntl_22 1", code=4, program=limited)
+    assert "could not keep the factor on disk" in done.stderr
