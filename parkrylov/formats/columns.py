@@ -7,6 +7,7 @@ columns, text and a row index.
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -235,17 +236,33 @@ def _headings(above: list[Line], places: list[int], width: int | None) -> tuple[
     def holds_units(line: Line) -> bool:
         # Further up, a line such as "Unit,ms" tells of the file and not of each column.
         axes = places if line is above[-1] else places[:1]
-        return all(_UNIT_CELL.fullmatch(line.cell(k)) for k in places) and _has_a_unit(line, axes)
+        has_a_unit = _has_a_unit(line, axes) or (line is above[-1] and is_continued)
+        return all(_UNIT_CELL.fullmatch(line.cell(k)) for k in places) and has_a_unit
 
+    # A last line that leaves the first column's heading to the line above belongs with that, unless that holds units.
+    follows_units = len(above) > 2 and fits(above[-3]) and _has_a_unit(above[-2], places[:1])
+    leaves_the_first = len(above) > 1 and bool(above[-2].cell(places[0])) and not above[-1].cell(places[0])
+    is_continued = leaves_the_first and fits(above[-2]) and fits(above[-1], 1) and not follows_units
     for row in reversed(range(len(above))[-_MOST_HEADING_ROWS:]):
         if holds_units(above[row]) and all(fits(line, 1) for line in above[row + 1 :]):
             first = row - 1 if row and fits(above[row - 1]) else row
             if naming := above[first:row] + above[row + 1 :]:
-                headings = {k: _heading([line.cell(k) for line in naming], above[row].cell(k)) for k in places}
-                return headings, above[:first]
+                names = [_with_merged_cells(line, places) for line in naming]
+                return {k: _heading([own[k] for own in names], above[row].cell(k)) for k in places}, above[:first]
+    if is_continued:
+        upper = _with_merged_cells(above[-2], places)
+        return {k: _heading([upper[k], above[-1].cell(k)], "") for k in places}, above[:-2]
     if above and fits(above[-1]):
         return {k: above[-1].cell(k) for k in places}, above[:-1]
     return {}, above
+
+
+def _with_merged_cells(line: Line, places: list[int]) -> dict[int, str]:
+    """A heading that spans several columns is saved in the first of them. That of the first column spans no others."""
+    cells = {k: line.cell(k) for k in places}
+    for left, k in pairwise(places[1:]):
+        cells[k] = cells[k] or cells[left]
+    return cells
 
 
 def _heading(names: list[str], unit: str) -> str:

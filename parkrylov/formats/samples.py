@@ -1,6 +1,6 @@
 """Samples of an input in time, and values against frequency, from a sheet of columns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -16,6 +16,8 @@ _SECONDS |= {"min": 60, "minutes": 60, "h": 3600, "hours": 3600}
 # Of the two that differ only in case, the later one counts for "mhz" and "MHZ".
 _HERTZ = {"Hz": 1, "hertz": 1, "mHz": 1e-3, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12, "rpm": 1 / 60}
 _HERTZ |= dict.fromkeys(("rad/s", "rad/sec"), 1 / (2 * np.pi))
+
+_SAME_AXIS = 1e-3  # a file may give it twice, to different digits
 
 # How headings start, in any case.
 _PRIME = "['\N{PRIME}\N{RIGHT SINGLE QUOTATION MARK}]"
@@ -36,7 +38,7 @@ def samples_in_time(sheet: Sheet, inputs: Sequence[str], units: Sequence[str] = 
     """Times, and one signal or one for each input. Time is the first column, unless the headings name another."""
     clock = _axis(sheet, _TIME, "the time")
     times = sheet.axis(clock, _SECONDS, "times")
-    return times, input_signals(sheet, [column for column in sheet.columns if column is not clock], inputs, units)
+    return times, input_signals(sheet, _beside(sheet, clock, _TIME, _SECONDS), inputs, units)
 
 
 def values_by_frequency(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
@@ -116,7 +118,7 @@ def _frequencies(sheet: Sheet, *, may_step: bool = False) -> tuple[np.ndarray, l
     axis = _axis(sheet, _FREQUENCY, "the frequency")
     if sheet.headed(_ANGULAR, [axis]) and not axis.unit(_HERTZ):
         raise InputError(f"{sheet.source}: the column {axis} needs its unit, rad/s or Hz, in the heading")
-    others = [column for column in sheet.columns if column is not axis]
+    others = _beside(sheet, axis, _FREQUENCY, _HERTZ)
     hertz = sheet.axis(axis, _HERTZ, "frequencies", may_fall=True, may_step=may_step)
     return steps_apart(hertz), others
 
@@ -129,6 +131,27 @@ def _axis(sheet: Sheet, pattern: str, meaning: str) -> Column:
         raise InputError(f"{sheet.source}: the column {first} only counts the rows, and none is headed as {meaning}")
     sheet.guess(first, meaning)
     return first
+
+
+def _beside(sheet: Sheet, axis: Column, pattern: str, units: Mapping[str, float]) -> list[Column]:
+    """Return the other columns, less those that repeat the axis. Signals that each have their own are refused."""
+
+    def scaled(column: Column) -> np.ndarray:
+        return column.values * units.get(column.unit(units) or "", 1)
+
+    def is_an_axis(column: Column) -> bool:
+        has_its_name = bool(axis.name) and column.name.rstrip("0123456789. _") == axis.name.rstrip("0123456789. _")
+        return bool(sheet.headed(pattern, [column])) and (has_its_name or bool(column.unit(units)))
+
+    others = [column for column in sheet.columns if column is not axis]
+    repeats = [column for column in others[1:-1] if is_an_axis(column)]
+    for column in repeats:
+        if not np.allclose(scaled(column), scaled(axis), rtol=_SAME_AXIS, atol=0):
+            raise InputError(
+                f"{sheet.source}: column {column.place + 1}, {column}, gives the next one other points than {axis} "
+                "does; put all signals on the same points"
+            )
+    return [column for column in others if column not in repeats]
 
 
 def _parts(sheet: Sheet, columns: list[Column]) -> tuple[Column, Column | None, Column | None]:

@@ -71,7 +71,9 @@ def _exact_name(column: Column, inputs: Sequence[str]) -> str | None:
 def _mentioned_name(column: Column, inputs: Sequence[str]) -> str | None:
     """Also the only one that the heading has among its words, with or without its kind."""
     words = set(re.split(r"[\s()\[\]]", column.heading.lower()))
-    # A number or a letter may be anything else.
+    # A number may be anything else, and a letter in brackets a unit.
+    letters = [word for word in re.split(r"[\s_-]", column.name.lower()) if len(word) == 1 and word.isalpha()]
     telling = [name for name in inputs if len(name) > 1 and not name.isdigit()]
     found = [name for name in telling if {name.lower(), re.sub(r"(?<=:\d):[a-z]+$", "", name.lower())} & words]
+    found += [name for name in inputs if name.lower() in letters or (name.isupper() and name in column.bracketed[1:])]
     return _exact_name(column, inputs) or (found[0] if len(found) == 1 else None)

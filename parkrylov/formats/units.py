@@ -36,7 +36,7 @@ _NAMED = {name: Unit(size, powers) for powers, sizes in _SIZES.items() for name,
 _LOOSE = {name.lower(): unit for name, unit in _NAMED.items() if name.lower() not in ("mn", "mnm", "nm")}
 # A model whose units were not given has only these words for its ports.
 _KINDS = {"displacement": "m", "velocity": "m/s", "acceleration": "m/s2", "force": "N", "moment": "N m"}
-_FACTOR = re.compile(r"\s*([-/*.·]?)\s*(?:\(([^()]*)\)|((?:[^\W\d_]|['°])+))(-?[1-4])?")
+_FACTOR = re.compile(r"\s*([-/*.·]?)\s*(?:\(([^()]*)\)|((?:[^\W\d_]|['°])+))(-1|-?[2-4])?")
 _LONGEST = 60  # characters of a unit
 
 

@@ -34,6 +34,8 @@ def sheet(folder, text):
         "Time,Table\n\u33b3,\uff08g\uff09\n",
         "Time {ms},Table [g]\n",
         "Time-ms,Table [g]\n",
+        "Time (ms),Table\n,g\n",
+        "Time (ms),Table (g)\n,upper sensor\n",
     ],
 )
 def test_units_are_found_on_any_line_of_the_headings(folder, headings):
@@ -124,3 +126,36 @@ def test_damping_is_read_as_its_heading_says(folder, heading, cell):
 def test_ratios_beyond_critical_damping_are_refused(folder):
     with pytest.raises(InputError, match=r"u\.csv: the column 'damping' reaches a ratio of 3"):
         ratios_by_frequency(sheet(folder, "Hz,damping\n10,2\n90,3\n"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Hz,X,Y\n,g^2/Hz,g^2/Hz\n20,1,3\n100,2,4\n",
+        "Hz,y-axis,x-axis\n,g^2/Hz,g^2/Hz\n20,3,1\n100,4,2\n",
+        "Frequency,PSD (g^2/Hz),\nHz,Y,X\n20,3,1\n100,4,2\n",
+        "Hz,PSD Y (g^2/Hz),PSD X (g^2/Hz)\n20,3,1\n100,4,2\n",
+        "Hz,X (g^2/Hz),kHz,Y (g^2/Hz)\n20,1,0.02,3\n100,2,0.1,4\n",
+    ],
+)
+def test_the_spectra_of_two_axes_keep_their_units_and_inputs(folder, text):
+    hertz, levels = spectra_by_frequency(sheet(folder, text), ["X", "Y"], ["m/s²"] * 2)
+    assert hertz.tolist() == [20, 100]
+    assert levels == pytest.approx(G**2 * np.array([[1, 3], [2, 4]]))
+
+
+def test_signals_that_each_have_their_own_axis_are_refused(folder):
+    with pytest.raises(InputError, match="column 3, 'Hz', gives the next one other points"):
+        spectra_by_frequency(sheet(folder, "Hz,X,Hz,Y\n20,1,30,3\n100,2,200,4\n"), ["X", "Y"], [""] * 2)
+    with pytest.raises(InputError, match="column 3, 'Time 2', gives the next one other points"):
+        samples_in_time(sheet(folder, "Time 1,X,Time 2,Y\n0,1,0,3\n1,2,2,4\n"), ["X", "Y"])
+
+
+def test_percentages_in_a_row_of_units_whose_first_cell_is_empty(folder):
+    hertz, ratios = ratios_by_frequency(sheet(folder, "Frequency (kHz),damping\n,%\n1,0.2\n3,0.8\n"))
+    assert (*hertz, *ratios) == pytest.approx((1000, 3000, 0.002, 0.008))
+
+
+def test_the_default_name_of_the_first_input_is_no_inch(folder):
+    table = sheet(folder, "t (s),in1\n0,0\n1,2\n")
+    assert samples_in_time(table, ["in1"], ["m"])[1][1, 0] == 2
