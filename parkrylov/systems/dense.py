@@ -43,7 +43,8 @@ from parkrylov.systems.response import Allowance, DenseResponse, DenseSolver
 from parkrylov.systems.terms import INTEGRAL, ONE, Terms, power_name
 
 _ROUNDING_OF_A_BAND = 1e-9
-_WITNESSES = 5
+_NO_VALUE = 1e-20  # of a factor's size; it is evaluated a hair beside 0, which picks the side of a branch cut
+_WITNESSES = 48, 16  # spaced evenly, and evenly in their logarithm
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +146,8 @@ class DenseModel:
             return self
         box = self.description.box
         settings = list(dict.fromkeys([box.nominal, *box.corners(2)])) if box.free else [box.nominal]
-        points = 2j * np.pi * np.geomspace(lowest_positive(self.band), self.band[1], _WITNESSES)
+        ends = lowest_positive(self.band), self.band[1]
+        points = 2j * np.pi * np.r_[np.linspace(*ends, _WITNESSES[0]), np.geomspace(*ends, _WITNESSES[1])]
         P, B, L = (
             Terms({f.witnessed(settings, points) if isinstance(f, Function) else f: A for f, A in own.items()})
             for own in self._sums.values()
@@ -258,8 +260,12 @@ class DenseModel:
     @property
     def vanishes_at_dc(self) -> bool:
         """Whether a factor of s in its ports makes H - D zero at 0 Hz, whatever the true limit is."""
-        sides = ([f(0j) for f, matrix in own.items() if matrix.any()] for own in (self.nominal.B, self.nominal.L))
-        return self.at_dc is None and any(not np.any(values) for values in sides)
+        rate = self.typical_rate()
+
+        def vanishes(terms: Terms[np.ndarray]) -> bool:
+            return all(abs(f(0j)) <= _NO_VALUE * f.size(rate) for f, matrix in terms.items() if matrix.any())
+
+        return self.at_dc is None and (vanishes(self.nominal.B) or vanishes(self.nominal.L))
 
     def limit_at_dc(self, immittance: str | None) -> Limit | None:
         """Return None unless it is a network whose own value at 0 Hz may be wrong."""

@@ -293,7 +293,7 @@ def test_a_reduced_model_refuses_a_function_that_has_changed():
     fixed = model.at(gain=0.5)
     before = fixed.sweep([0.02])
     material["loss"] = 50.0
-    for use in (model.sweep, fixed.sweep, model.derivatives, lambda hertz: parkrylov.poles(fixed)):
+    for use in (model.sweep, fixed.sweep, model.derivatives, lambda hertz: parkrylov.verify(fixed, fixed)):
         with pytest.raises(parkrylov.InputError, match="variable that it uses has changed"):
             use([0.02])
     material["loss"] = 1.0

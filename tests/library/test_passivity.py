@@ -130,14 +130,14 @@ def test_an_active_network_is_written_as_it_is(tmp_path):
     assert "* It is active" in subcircuit(tmp_path, model)
 
 
-def line(series=0.0, shunt=0.0, short=0.0, band=(1e-4, 0.1)):
+def line(series=0.0, shunt=0.0, short=0.0, inertia="s**2", band=(1e-4, 0.1)):
     """A ladder of L and C in the form of Maxwell's equations. The links may be broken by a resistor in the middle."""
     links = np.diff(np.eye(8), axis=0)
     middle = np.outer(links[3], links[3])
     K = 8 * (links.T @ links - bool(series) * middle) + short * np.diag(np.eye(8)[5])
     G = shunt * np.diag(np.eye(8)[2]) + (middle / series if series else 0)
     B = np.eye(8)[:, [0, 7]]
-    return network([(1, K), ("s", G), ("s**2", np.eye(8) / 8)], B, [("s", B.T)], band, tol=1e-4)
+    return network([(1, K), ("s", G), (inertia, np.eye(8) / 8)], B, [("s", B.T)], band, tol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -145,6 +145,7 @@ def line(series=0.0, shunt=0.0, short=0.0, band=(1e-4, 0.1)):
     [
         ({}, [[0, 1], [1, 0]]),
         ({"band": (0.02, 0.1)}, [[0, 1], [1, 0]]),
+        ({"inertia": "s**2 * (1 + 0.1 / (1 + s))"}, [[0, 1], [1, 0]]),
         ({"series": 2.0}, [[0.5, 0.5], [0.5, 0.5]]),
         ({"shunt": 2.0}, [[-0.5, 0.5], [0.5, -0.5]]),
         ({"short": 5.0}, [[-1, 0], [0, -1]]),
