@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 from parkrylov.errors import InputError
 from parkrylov.formats.file_matrix import FileMatrix
 from parkrylov.formats.input_file import InputFile
@@ -99,7 +101,12 @@ def load(
         units=units,
         viscous_at=viscous_at,
     )
-    return wrap(load_spec(spec, communicator(comm), basis).model)
+    group = communicator(comm)
+    model = load_spec(spec, group, basis).model
+    if isinstance(model, DenseModel) and group.size < MPI.COMM_WORLD.size:
+        # So that `save` does not wait for the other ranks.
+        model = replace(model, report={"ranks": group.size})
+    return wrap(model)
 
 
 def _plain(ratios: Any) -> Any:

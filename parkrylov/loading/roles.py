@@ -56,5 +56,10 @@ def assign_roles(spec: ModelSpec, found: Found, *, has_terms: bool = False) -> t
     if "feedthrough" in names:
         roles["D"] = "feedthrough"
     if unused := (stated | names & {"Cp", "Cv", "damping"}) - set(roles.values()):
-        raise InputError(f"{place}: {min(unused)} has no role in a {present[0]} model")
+        advice = (
+            "; a converted folder takes it as a term with the factor s, or 1j if it is structural"
+            if "damping" in min(unused)
+            else ""
+        )
+        raise InputError(f"{place}: {min(unused)} has no role in a {present[0]} model{advice}")
     return roles, order

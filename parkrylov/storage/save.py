@@ -26,7 +26,7 @@ def save(model: System | ReducedModel, path: PathLike, *, basis: PathLike | None
         path: For a reduced model a .npz or .mat file, and for a full one a folder of PETSc binary files.
         basis: A .npy file for the basis of a model that was reduced with `keep_basis`.
         comm: For a reduced model, the communicator whose rank 0 writes. Without one, each path that a rank gives is
-            written, and a model that was reduced on fewer than all ranks needs no others. A system has its own.
+            written, and a model that fewer than all ranks reduced or loaded needs no others. A system has its own.
 
     Raises:
         InputError: The path cannot be written, has another suffix, or is a folder of other files.

@@ -105,6 +105,9 @@ def test_each_rank_may_save_a_model_of_its_own(folder, is_of_a_group):
     if COMM.rank or COMM.size == 1 or not is_of_a_group:
         parkrylov.save(replace(model, D=model.D + COMM.rank), folder / f"{COMM.rank}.npz")
         assert np.array_equal(np.load(folder / f"{COMM.rank}.npz")["D"], model.D + COMM.rank)
+    if COMM.rank == COMM.size - 1:
+        parkrylov.save(parkrylov.load(folder / f"{COMM.rank}.npz", comm=MPI.COMM_SELF), folder / "copy.npz")
+        assert np.array_equal(np.load(folder / "copy.npz")["D"], model.D + COMM.rank)
 
 
 def test_the_lock_is_one_that_other_nodes_see(folder, monkeypatch):
