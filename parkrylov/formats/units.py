@@ -36,12 +36,14 @@ _NAMED = {name: Unit(size, powers) for powers, sizes in _SIZES.items() for name,
 _LOOSE = {name.lower(): unit for name, unit in _NAMED.items() if name.lower() not in ("mn", "mnm", "nm")}
 # A model whose units were not given has only these words for its ports.
 _KINDS = {"displacement": "m", "velocity": "m/s", "acceleration": "m/s2", "force": "N", "moment": "N m"}
-_FACTOR = re.compile(r"\s*([-/*.·]?)\s*(?:\(([^()]*)\)|((?:[^\W\d_]|['°])+))(-1|-?[2-4])?")
+_FACTOR = re.compile(r"\s*([-/*.·]?)\s*(?:\(([^()]*)\)|((?:[^\W\d_]|['°])+))(-?[1-4])?")
 _LONGEST = 60  # characters of a unit
 
 
 def parsed_unit(text: str) -> Unit | None:
     """Such as `kN`, `m s^-2`, `lbf-in`, `Grms²/Hz` or `(m/s^2)^2/Hz`."""
+    if re.fullmatch(r"in\d", text):
+        return None  # the default name of an input, and no power of an inch
     text = re.sub(r"(?i)(?<=2)_hz$", "/Hz", unicodedata.normalize("NFKC", text))
     text = text.replace("\N{MINUS SIGN}", "-").replace("_", " ")
     text = re.sub(r"(?i)\^|\*\*|[ -]?(rms|peak|pk)(?![a-z])", "", text).replace(" per ", "/")
