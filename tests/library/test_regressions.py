@@ -87,3 +87,15 @@ def test_an_entrys_dip_beside_a_sharp_peak_keeps_the_tolerance_inside_the_box():
     floor = 5.9e-5
     assert abs(H[0, 1]) < 2 * floor
     assert abs(model.at(**values).sweep([frequency])[0, 0, 1] - H[0, 1]) < 1e-3 * floor
+
+
+@pytest.mark.long
+def test_an_entry_that_is_lost_in_rounding_at_one_corner_of_the_box_is_named():
+    found = scipy.io.loadmat(FOLDER / "rounding-at-a-corner.mat")
+    films = {f"h{k}": {"range": (1e-3, 10), "log": True} for k in range(4)}
+    P = [(1, found["G"]), ("s", found["C"]), *((name, found[name]) for name in films)]
+    with (
+        parkrylov.from_terms(P=P, B=found["B"].toarray(), L=found["L"].toarray(), parameters=films) as system,
+        pytest.raises(parkrylov.ToleranceError, match=r"out2 from in2 is about .* times smaller"),
+    ):
+        parkrylov.reduce(system, band=tuple(found["band"][0]), tol=1e-4, each_entry=True)

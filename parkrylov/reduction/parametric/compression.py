@@ -85,6 +85,8 @@ class FamilyCompressor:
             size = self._least_on_the_probes(size)
         if max_size >= self._model.size:
             basis = np.eye(self._model.size)
+            if self._precise:
+                return [(setting, own.examined(self._model, basis)) for setting, own in self._examiners.items()]
             return [
                 (own.setting, Compression(self._model, basis, own.frequencies, 0 * own.frequencies))
                 for own in self._examined

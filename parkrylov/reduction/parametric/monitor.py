@@ -1,9 +1,11 @@
 """How far a growing basis is from its tolerance, anywhere in the box.
 
 Most checks look at a few watched settings. Once those pass, true residuals join the basis and the box is searched.
-Then the whole band is examined at the worst setting and at the extremes. Whatever fails is watched from then on.
+Then the whole band is examined at the worst setting, at the extremes, and where rounding does most. Whatever fails is
+watched from then on.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -133,25 +135,36 @@ class BoxMonitor(ErrorMonitor):
         sampled = self._ranked(sampled)
         starts = [own for own in sampled[1:STARTS] if self._strain(own).max() > FAR_FROM_FAILING]
         starts = [] if ends_early and sampled[0].excess.any() else starts
-        return self._ranked(sampled + [self._climbed(start, smaller_size) for start in (sampled[0], *starts)])
+        return self._ranked(
+            sampled + [self._climbed(start, smaller_size, self._strain) for start in (sampled[0], *starts)]
+        )
 
-    def _climbed(self, start: Assessment, smaller_size: int) -> Assessment:
+    def _climbed(self, start: Assessment, smaller_size: int, height: Callable[[Assessment], np.ndarray]) -> Assessment:
         def measure(point: Point) -> float:
             estimates = self._estimates(
                 start.reduction.model, smaller_size, point[0], _Watch(np.array([point[1]]), _norms(start))
             )
-            return float(self._strain(self._judged(start.reduction, estimates))[0])
+            return float(height(self._judged(start.reduction, estimates))[0])
 
-        first = start.setting, float(start.frequencies[self._strain(start).argmax()])
+        first = start.setting, float(start.frequencies[height(start).argmax()])
         setting, frequency = climb(measure, first, self._box, self.band, self._comm)
         watch = _Watch(np.union1d(start.frequencies, [frequency]))
         return self._sampled(start.reduction, smaller_size, [(setting, watch)])[0]
 
+    @phase("estimate")
+    def _noisiest_settings(self, smaller_size: int) -> list[Setting]:
+        """Return the setting at which rounding does most, unless even its bound is far below the tolerance."""
+        start = max(self.searched, key=lambda sampled: _sensitivities(sampled).max())
+        if _sensitivities(start).max() < FAR_FROM_FAILING * self.target:
+            return []
+        return [self._climbed(start, smaller_size, _sensitivities).setting]
+
     def _examine_settings(self, smaller_size: int) -> list[Assessment]:
         worst, *others = (own.setting for own in self.searched)
         settings = list(dict.fromkeys([worst, *self._box.corners(2), self._box.centre, *others]))
+        count = int(np.clip(_EXAMINED * _SMALL // self._space.W.size, 1, _EXAMINED))
         was_precise, examined = self._expansion.projection.precise, []
-        for setting in settings[: int(np.clip(_EXAMINED * _SMALL // self._space.W.size, 1, _EXAMINED))]:
+        for setting in dict.fromkeys([*settings[:count], *self._noisiest_settings(smaller_size)]):
             examined.append(self._examine(smaller_size, setting))
             if self._expansion.projection.precise != was_precise and len(examined) > 1:
                 return self._examine_settings(smaller_size)
@@ -160,3 +173,8 @@ class BoxMonitor(ErrorMonitor):
 
 def _norms(assessment: Assessment) -> list[ErrorNorm]:
     return [estimate.norm for estimate in assessment.estimates]
+
+
+def _sensitivities(assessment: Assessment) -> np.ndarray:
+    worst = np.max([estimate.sensitivity for estimate in assessment.estimates], axis=0)
+    return np.where(np.isfinite(worst), worst, 0)
