@@ -38,7 +38,6 @@ _AGREEMENT_AT_DC = 1e-9
 _LEAST_SHARE = 0.1
 # A row of A below this part of the median is that of a pole at the origin, and is not scaled up further.
 _LEAST_ROW = 1e-14
-_SHARE_OF_SLOW_POLES = 0.3  # of the allowed error
 _VISIBLE_AT_DC = 1e-2  # in S, for a model whose band does not reach there
 _ROUNDING_OF_A_POLE = 1e-12
 _POINTS_FOR_ROUNDING = 6  # an RC network has no peaks between them
@@ -111,7 +110,7 @@ def _safe_forms(form: Realization, judge: "_Judge") -> Iterator[Realization]:
         return
     starts = [form]
     if judge.z0 and judge.model.vanishes_at_dc:
-        starts.insert(0, without_faint_slow_poles(form, judge.rates[0], _SHARE_OF_SLOW_POLES * judge.allowances[0]))
+        starts.insert(0, without_faint_slow_poles(form, judge.rates[0], judge.allowances[0]))
     for start in starts:
         if judge.must_be_passive:
             keeps_dc = judge.realised.at_dc is not None
@@ -153,6 +152,8 @@ class _Judge:
             estimate = model.error_estimate or 0
             self.allowed = max(model.tolerance - estimate, _LEAST_SHARE * max(model.tolerance, estimate))
         self.z0 = None if kind == "signal" else model.description.z0 or self._matched_reference()
+        # A netlist's H may span more digits than a simulator could show of it, so its S stands for it.
+        self._measures_h = not (model.description.z0 and model.description.circuit)
         self.realised = Quantity(z0=self.z0).of(self.model)
 
     def _matched_reference(self) -> float:
@@ -173,7 +174,7 @@ class _Judge:
     @cached_property
     def allowances(self) -> np.ndarray:
         """By how much a network's S may change at each of those rates. That is less where H is sensitive to it."""
-        if self.z0 is None or self.model.description.z0:
+        if self.z0 is None or not self._measures_h:
             return np.full(len(self._grid), self.allowed)
         H = self.model.response(self._grid)
         norm = Quantity().norm(self._grid, H)
@@ -250,8 +251,7 @@ class _Judge:
         errors = [self._error(found, Quantity(z0=self.z0))]
         if form.E is not None:
             errors.append(self._error_at_dc(found))
-        if self.z0 and not self.model.description.z0:
-            # The tolerance of such a model is on H alone.
+        if self.z0 and self._measures_h:
             sign, S = reflection_sign(self._kind), found.response(self._grid)
             identity, true = np.eye(len(form.D)), self.model.response(self._grid)
             H = self.z0**sign * np.linalg.solve(identity - sign * S, identity + sign * S)
