@@ -215,7 +215,7 @@ class ErrorMonitor:
         self._rounding = [Rounding(_ROUNDING_MARGIN * own.multiple, _ROUNDING_MARGIN * own.limit) for own in measured]
         matters = estimates[0].frequencies >= (self._asked_band[0] or SHARPEST * self.band[1])
         # A circuit's products are precise as they are.
-        if not (is_precise or self._is_circuit) and (self._worst_noise(estimates)[matters] > self.target).any():
+        if not (is_precise or self._is_circuit) and (self._possible_noise(estimates)[matters] > self.target).any():
             tell(comm, "rounding errors are near the tolerance, so the projection is redone in extended precision")
             self._expansion.project_precisely()
             return self._examine(smaller_size, setting)
@@ -276,6 +276,10 @@ class ErrorMonitor:
 
     def _worst_noise(self, estimates: list[ErrorEstimate]) -> np.ndarray:
         return np.max(self._noises(estimates), axis=0)
+
+    def _possible_noise(self, estimates: list[ErrorEstimate]) -> np.ndarray:
+        """Return the noise that decides whether extended precision is worth its cost."""
+        return self._worst_noise(estimates)
 
     def _judged(
         self,

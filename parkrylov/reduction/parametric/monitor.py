@@ -19,12 +19,14 @@ from parkrylov.reduction.estimate import ErrorEstimate, estimate_error
 from parkrylov.reduction.expansion.base import Expansion
 from parkrylov.reduction.monitor import Assessment, ErrorMonitor
 from parkrylov.reduction.parametric.search import (
+    DEEPEST_DIP,
     FAR_FROM_FAILING,
     STARTS,
     Point,
     allowing_for_dips,
     climb,
     deepest_dip,
+    depths,
     sample_points,
 )
 from parkrylov.reduction.projection import Reduction
@@ -33,6 +35,7 @@ from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.frequencies import Band
 
 _WATCHED_CORNERS = 4
+_ON_THE_FLANK = 2  # times the least distance from a pole that the tolerance covers
 # The worst point of the box may use this share of the tolerance. A search that fails costs more than a step, so the
 # watched settings must pass by a margin first.
 _SHARE_OF_THE_BASIS, _MARGIN = 0.65, 8.0
@@ -88,6 +91,13 @@ class BoxMonitor(ErrorMonitor):
         return replace(
             worst, others=(*worst.others, *failed, *(own for own in watched if own.errors.max() > self._tol))
         )
+
+    def _possible_noise(self, estimates: list[ErrorEstimate]) -> np.ndarray:
+        """If H can vanish, then at some setting it does so on a sharp peak's flank, where rounding does most."""
+        noise = self._worst_noise(estimates)
+        if self._deepest < DEEPEST_DIP:
+            return noise
+        return noise * np.where(estimates[0].sharpening < _ON_THE_FLANK, depths(estimates[0], self._deepest), 1)
 
     def _estimates(self, model: DenseModel, smaller_size: int, setting: Setting, watch: _Watch) -> list[ErrorEstimate]:
         """By this rank alone. They are kept and sent, so they hold no matrices."""
