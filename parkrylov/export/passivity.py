@@ -116,7 +116,11 @@ def without_gain(form: Realization, rates: np.ndarray, allowed: np.ndarray, *, k
         changes = changes or _Changes(form, rates, (peaks.gains[0] - 1) / allowed, keeps_dc)
         if not changes.add_conditions(changed, peaks.rates[peaks.gains > most]):
             return None
-        changed = changes.least()
+        try:
+            with np.errstate(divide="raise", invalid="raise", over="raise"):
+                changed = changes.least()
+        except (RuntimeError, FloatingPointError):  # the conditions have no solution, or SciPy finds none
+            return None
     return None
 
 
