@@ -1,7 +1,7 @@
 """Whether a circuit that is about to be written is stable and passive, and the least change that makes it so.
 
-Growing poles are mirrored. Gain is removed by changing the residues and the constant, as little as possible in the band
-(Gustavsen, 2008). Passivity is convex in those: Re u^H S v <= 1 for all unit vectors and frequencies. So each round
+Growing poles are mirrored. Gain is removed by changing the residues and the constant, as little as possible in the
+band. Passivity is convex in those: Re u^H S v <= 1 for all unit vectors and frequencies. So each round
 adds the conditions of the worst peaks to the earlier ones, and solves a problem of least distance.
 """
 
@@ -165,7 +165,7 @@ class _Changes:
         return len(self._bounds) <= _MOST_CONDITIONS
 
     def least(self) -> Realization:
-        """Return the form with the cheapest change that meets the conditions, by Lawson and Hanson's method."""
+        """Return the form with the cheapest change that meets the conditions, through nonnegative least squares."""
         normals = np.array(self._normals)
         lengths = np.linalg.norm(normals, axis=1) + np.finfo(float).tiny
         bounds = np.array(self._bounds) / lengths

@@ -1,7 +1,7 @@
 """The causal permittivity of a dielectric whose loss tangent is nearly constant.
 
-It is the wideband Debye law of Djordjevic, Biljic, Likar-Smiljanic and Sarkar (2001): relaxations that are spread
-evenly over the logarithm of frequency, here from 1 kHz to 1 THz.
+It is the wideband Debye law, which is also named after Djordjevic and Sarkar: relaxations that are spread evenly over
+the logarithm of frequency, here from 1 kHz to 1 THz.
 """
 
 from typing import Any
