@@ -82,7 +82,7 @@ def poles_between_loads(text: str, ports: int, rate: float) -> np.ndarray:
         weight = 1 / float(value) if name[0] == "R" else float(value)
         (C if name[0] == "C" else G)[np.ix_(rows, columns)] += weight * np.array([[1, -1], [-1, 1]])
     stores = C[1:, 1:].any(axis=0)
-    inverse = la.solve(G[1:, 1:] + rate * C[1:, 1:], C[1:, 1:][:, stores])[stores]
+    inverse = np.linalg.solve(G[1:, 1:] + rate * C[1:, 1:], C[1:, 1:][:, stores])[stores]
     return rate - 1 / la.eigvals(inverse)
 
 

@@ -96,6 +96,11 @@ def test_the_form_in_time_of_a_passive_model_is_passive_at_all_frequencies(facto
     assert (np.linalg.eigvalsh(Z + Z.conj().transpose(0, 2, 1))[:, 0] > -1e-9 * np.linalg.norm(Z, axis=(1, 2))).all()
 
 
+def test_a_material_that_resonates_amid_a_narrow_band_is_fitted_exactly():
+    model = network([(1, ONE), ("s * (4.2 + 0.4 / (1 + 0.3 * s + s**2))", ONE)], ONE, ONE, (0.11, 0.22))
+    assert exportable(model).error < 1e-10
+
+
 def test_a_network_whose_fits_are_not_passive_says_so():
     model = network([("1 + s", ONE)], [("exp(-0.2 * s)", ONE)], ONE, (0.01, 0.3), z0=None)
     with pytest.warns(parkrylov.ModelWarning, match="may generate energy outside its band"):

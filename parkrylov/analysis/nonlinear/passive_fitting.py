@@ -116,10 +116,13 @@ class _FosterSearch:
         return Rational(self.samples.rate, polynomial, self._power, used, float(np.abs(errors).max()))
 
     def proposed(self, degree: int) -> np.ndarray:
-        """Return the poles of a free fit. It has no powers of its own, so the prevailing one is divided out first."""
+        """Return the poles of a free fit. That has no powers of its own, so each is divided out in turn."""
         _, points, values, sizes, _ = self.samples
-        trend = points ** np.clip(np.rint(np.polyfit(np.log(points.imag), np.log(sizes), 1)[0]), -1, 1)
-        return free_poles(self.samples._replace(values=values / trend, sizes=sizes / np.abs(trend)), degree)
+        trials = [
+            free_poles(self.samples._replace(values=values / points**k, sizes=sizes / np.abs(points) ** k), degree)
+            for k in self._exponents
+        ]
+        return min(trials, key=lambda poles: self.fit(poles).error)
 
     def with_one_more(self, poles: np.ndarray) -> np.ndarray:
         """Add the real pole that helps most, of two for each decade."""
