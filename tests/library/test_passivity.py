@@ -96,8 +96,9 @@ def test_the_form_in_time_of_a_passive_model_is_passive_at_all_frequencies(facto
     assert (np.linalg.eigvalsh(Z + Z.conj().transpose(0, 2, 1))[:, 0] > -1e-9 * np.linalg.norm(Z, axis=(1, 2))).all()
 
 
-def test_a_material_that_resonates_amid_a_narrow_band_is_fitted_exactly():
-    model = network([(1, ONE), ("s * (4.2 + 0.4 / (1 + 0.3 * s + s**2))", ONE)], ONE, ONE, (0.11, 0.22))
+@pytest.mark.parametrize(("size", "band"), [(1, (0.11, 0.22)), (1e22, (5e-5, 5))])
+def test_a_material_that_resonates_in_the_band_is_fitted_exactly(size, band):
+    model = network([(1, ONE), (f"{size} * s * (4.2 + 0.4 / (1 + 0.3 * s + s**2))", ONE / size)], ONE, ONE, band)
     assert exportable(model).error < 1e-10
 
 

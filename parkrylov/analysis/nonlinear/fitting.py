@@ -109,6 +109,8 @@ def _best_of_degree(samples: Samples, weights: np.ndarray, degree: int) -> _Fit:
 def _proposed(points: np.ndarray, values: np.ndarray, degree: int) -> np.ndarray:
     if not degree:
         return np.zeros(0, complex)
+    # SciPy loses the poles of an exact fit to values that are far from 1.
+    values = values / (np.abs(values).max() or 1.0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # that it has not converged with so few terms
         found = scipy.interpolate.AAA(np.r_[points, -points], np.r_[values, values.conj()], max_terms=degree + 1)
