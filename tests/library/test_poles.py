@@ -51,7 +51,8 @@ def test_a_free_chain_needs_no_ports_and_has_a_rigid_mode():
 
 def test_a_reduced_models_poles_are_the_full_ones_near_the_shift():
     with chain().system() as system:
-        model = parkrylov.reduce(system, shifts=0.2j, size=24)
+        # The poles that have not converged may lie anywhere, as rounding decides. This size keeps them far away.
+        model = parkrylov.reduce(system, shifts=0.2j, size=40)
         expected = parkrylov.poles(system, near=0.032, count=3).s
     assert parkrylov.poles(model, near=0.032, count=3).s == pytest.approx(expected, rel=1e-8)
 
