@@ -220,9 +220,19 @@ class AdaptiveReduction:
             compressor = Compressor(model, estimates, *arguments, self._comm, precise=precise)
             return [((), compressor.smallest(max_size, strategy))]
         examined = [own for own in (assessment, *assessment.others) if own.spectrum]
-        noise = partial(np.interp, xp=errors.frequencies, fp=errors.noise)
+        measured = BasisErrors.worst_of(examined, self._tol)
+        noise = partial(np.interp, xp=measured.frequencies, fp=measured.noise)
         family = FamilyCompressor(
-            model, examined, monitor.searched, budget, noise, strategy, fields, self._comm, precise=precise
+            model,
+            examined,
+            monitor.searched,
+            monitor.on_peaks,
+            budget,
+            noise,
+            strategy,
+            fields,
+            self._comm,
+            precise=precise,
         )
         results = family.smallest(max_size)
         # The samples that fail must show among the errors, as the examinations may all have passed.

@@ -214,13 +214,20 @@ class ErrorMonitor:
         measured = (measure_rounding(self._space, reduction, estimate, precise=is_precise) for estimate in estimates)
         self._rounding = [Rounding(_ROUNDING_MARGIN * own.multiple, _ROUNDING_MARGIN * own.limit) for own in measured]
         matters = estimates[0].frequencies >= (self._asked_band[0] or SHARPEST * self.band[1])
-        # A circuit's products are precise as they are.
-        if not (is_precise or self._is_circuit) and (self._possible_noise(estimates)[matters] > self.target).any():
-            tell(comm, "rounding errors are near the tolerance, so the projection is redone in extended precision")
-            self._expansion.project_precisely()
+        if (self._worst_noise(estimates)[matters] > self.target).any() and self._starts_extended_precision():
             return self._examine(smaller_size, setting)
         estimates = self._above_the_origin(estimates)
         return self._judged(reduction, estimates, replace(spectrum, band=self.band))
+
+    def _starts_extended_precision(self) -> bool:
+        """Project in extended precision from now on, and return whether that is new."""
+        # A circuit's products are precise as they are.
+        if self._expansion.projection.precise or self._is_circuit:
+            return False
+        message = "rounding errors are near the tolerance, so the projection is redone in extended precision"
+        tell(self._system.comm, message)
+        self._expansion.project_precisely()
+        return True
 
     def _below_the_slowest_pole(self, spectrum: PolesAndZeros) -> PolesAndZeros:
         """Sample down to where a model that is exact at 0 Hz has no more to do."""
@@ -276,10 +283,6 @@ class ErrorMonitor:
 
     def _worst_noise(self, estimates: list[ErrorEstimate]) -> np.ndarray:
         return np.max(self._noises(estimates), axis=0)
-
-    def _possible_noise(self, estimates: list[ErrorEstimate]) -> np.ndarray:
-        """Return the noise that decides whether extended precision is worth its cost."""
-        return self._worst_noise(estimates)
 
     def _judged(
         self,

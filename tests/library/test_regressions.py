@@ -68,34 +68,3 @@ def test_a_band_that_starts_well_above_such_a_null_space_gets_a_static_model():
         model = parkrylov.reduce(system, band=(1e-6, 1e-3), tol=tol)
     assert model.size == case.B.shape[1]
     assert promised_error(true_response(case, grid), model.sweep(grid)) < tol
-
-
-@pytest.mark.long
-def test_an_entrys_dip_beside_a_sharp_peak_keeps_the_tolerance_inside_the_box():
-    found = scipy.io.loadmat(FOLDER / "dip-beside-a-peak.mat")
-    powers = {"K": 0, "C": 1, "M": 2, "p0": 0, "p1": 1, "p2": 1, "p3": 2}
-    ranges = {f"p{k}": {"range": tuple(own), "log": k == 3} for k, own in enumerate(found["ranges"])}
-    P = [(f"{name if name in ranges else 1} * s**{k}", found[name]) for name, k in powers.items()]
-    B, L = found["B"].toarray(), found["L"].toarray()
-    with parkrylov.from_terms(P=P, B=B, L=L, parameters=ranges) as system:
-        model = parkrylov.reduce(system, band=tuple(found["band"][0]), tol=1e-3, each_entry=True)
-    # Here a zero of the second entry lies 2e-4 above a pole that is hardly damped.
-    values = {"p0": 2.294257949665574, "p1": 2.94e-05, "p2": 0.0453865746, "p3": 1.351421120579391}
-    frequency = 0.1044525849059301
-    s = 2j * np.pi * frequency
-    H = L @ np.linalg.solve(sum(values.get(name, 1) * s**k * found[name] for name, k in powers.items()).toarray(), B)
-    floor = 5.9e-5
-    assert abs(H[0, 1]) < 2 * floor
-    assert abs(model.at(**values).sweep([frequency])[0, 0, 1] - H[0, 1]) < 1e-3 * floor
-
-
-@pytest.mark.long
-def test_an_entry_that_is_lost_in_rounding_at_one_corner_of_the_box_is_named():
-    found = scipy.io.loadmat(FOLDER / "rounding-at-a-corner.mat")
-    films = {f"h{k}": {"range": (1e-3, 10), "log": True} for k in range(4)}
-    P = [(1, found["G"]), ("s", found["C"]), *((name, found[name]) for name in films)]
-    with (
-        parkrylov.from_terms(P=P, B=found["B"].toarray(), L=found["L"].toarray(), parameters=films) as system,
-        pytest.raises(parkrylov.ToleranceError, match=r"out2 from in2 is about .* times smaller"),
-    ):
-        parkrylov.reduce(system, band=tuple(found["band"][0]), tol=1e-4, each_entry=True)

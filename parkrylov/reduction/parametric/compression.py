@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -17,7 +18,7 @@ from parkrylov.reduction.compression.snapshots import Choice, Snapshots
 from parkrylov.reduction.estimate import ErrorEstimate, estimate_error
 from parkrylov.reduction.expansion.base import Strategy
 from parkrylov.reduction.monitor import Assessment
-from parkrylov.reduction.parametric.search import DEEPEST_DIP, STARTS, Point, climb, deepest_dip, depths
+from parkrylov.reduction.parametric.search import NEAR_A_PEAK, STARTS, Point, climb, deepest_dip, depths
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.parameters import Setting
 
@@ -25,15 +26,27 @@ _SHARE_OF_THE_BUDGET = 0.7  # that the end of a climb may use
 _ROOM_FOR_A_CLIMB = 0.4  # the part of that which a sample may use
 _HARDEST = 4  # probes
 _RESONANT = 0.3  # a model with a pole within this share of a sampled frequency may have sharp peaks
-# The tail of a peak is scaled up from no further than this share of its frequency, as other samples lie closer.
-_NEAR_A_PEAK = 0.05
 _LEAST_NOISE = 1e-14
 _ACCURACY = 0.01  # of an examination's responses, as a share of the least budget
 _RESOLUTION = 0.02  # of a size
 
 Curve = Callable[[np.ndarray], np.ndarray]  # of frequency
-# The uncompressed model's quantities at one setting and a few frequencies, with their values.
-Probe = list[ErrorEstimate]
+
+
+class Probe(NamedTuple):
+    """The uncompressed model's quantities at one setting and a few frequencies, with their values."""
+
+    estimates: list[ErrorEstimate]
+    noise: np.ndarray
+    is_on_peaks: bool = False
+
+    @property
+    def setting(self) -> Setting:
+        return self.estimates[0].quantity.setting
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        return self.estimates[0].frequencies
 
 
 class FamilyCompressor:
@@ -45,6 +58,7 @@ class FamilyCompressor:
         model: DenseModel,
         examined: list[Assessment],
         searched: list[Assessment],
+        on_peaks: list[Assessment],
         budget: Curve,
         noise: Curve,
         strategy: Strategy,
@@ -58,13 +72,13 @@ class FamilyCompressor:
         self._budget, self._noise, self._precise = budget, noise, precise
         by_entry = examined[0].estimates[0].quantity.partition.is_by_entry
         self._deepest = on_root(comm, lambda: deepest_dip(model, by_entry=by_entry))
-        self._probes = [own.estimates for own in searched]
-        nearest = min(own.distances.min() for probe in self._probes for own in probe)
-        self._sharpest = _NEAR_A_PEAK / SHARPEST if nearest < _RESONANT else 1.0
-        self._lightest_damping = _lightest_damping(examined)
+        self._probes = [Probe(sample.estimates, noise(sample.frequencies)) for sample in searched]
+        self._probes += [Probe(sample.estimates, sample.noise, is_on_peaks=True) for sample in on_peaks]
+        nearest = min(own.distances.min() for probe in self._probes for own in probe.estimates)
+        self._sharpest = NEAR_A_PEAK / SHARPEST if nearest < _RESONANT else 1.0
         # Half of the samples are left out, to show how the basis does where it was not fitted.
         layers = [own for found in examined for own in found.estimates]
-        layers += [replace(own, model=own.quantity.of(model)) for probe in self._probes[::2] for own in probe]
+        layers += [replace(own, model=own.quantity.of(model)) for probe in self._probes[::2] for own in probe.estimates]
         layers = [own.select(np.isfinite(own.sensitivity)) for own in layers if np.isfinite(own.sensitivity).any()]
         snapshots = Snapshots(model, layers, self._band[1], strategy.is_real, 0, fields, comm)
         weights = np.ones((len(layers), max(len(layer.frequencies) for layer in layers)))
@@ -99,7 +113,7 @@ class FamilyCompressor:
     def _probe(self, setting: Setting, frequencies: np.ndarray, like: Probe, comm: MPI.Comm) -> Probe:
         """With the norms of another."""
         model, rate = self._model, 2 * np.pi * self._band[1]
-        return [
+        estimates = [
             estimate_error(
                 model,
                 model.size,
@@ -110,33 +124,29 @@ class FamilyCompressor:
                 norm=own.norm,
                 keeps_values=True,
             )
-            for own in like
+            for own in like.estimates
         ]
+        return Probe(estimates, self._noise(frequencies))
 
     @np.errstate(all="ignore")
     def _bounds(self, probe: Probe, candidate: DenseModel) -> np.ndarray:
         """The candidate's errors as they could be at a peak or dip nearby. Not collective."""
-        frequencies, bounds = probe[0].frequencies, []
-        for estimate in probe:
+        frequencies, bounds = probe.frequencies, []
+        for estimate in probe.estimates:
             found = _response(estimate.quantity.of(candidate), frequencies)
             errors = estimate.norm.relative(estimate.norm.norms(estimate.values - found), estimate.norms)
-            raised = np.fmax(errors, self._gains(estimate) * (errors - self._noise(frequencies) - _LEAST_NOISE))
+            raised = np.fmax(errors, self._gains(estimate) * (errors - probe.noise - _LEAST_NOISE))
             bounds.append(np.where(np.isfinite(estimate.norms).all(axis=1), raised, 0))
         return np.max(bounds, axis=0)
 
     def _gains(self, estimate: ErrorEstimate) -> np.ndarray:
-        """Return by how much an error at the estimate's points could be larger nearby.
-
-        If H can vanish, a dip can lie right beside a peak: a mode's residue passes through zero as the parameters
-        vary, and then one of H's zeros passes its pole.
-        """
+        """Return by how much an error at the estimate's points could be larger at a dip or peak nearby."""
         at_dips = depths(estimate, self._deepest)
         at_peaks = np.minimum(estimate.distances / SHARPEST, self._sharpest)
-        at_both = at_dips * at_peaks * SHARPEST / self._lightest_damping * (self._deepest == DEEPEST_DIP)
-        return np.max([at_dips, at_peaks, at_both], axis=0)
+        return np.maximum(at_dips, at_peaks)
 
     def _strain(self, probe: Probe, candidate: DenseModel) -> np.ndarray:
-        return self._bounds(probe, candidate) / (_SHARE_OF_THE_BUDGET * self._budget(probe[0].frequencies))
+        return self._bounds(probe, candidate) / (_SHARE_OF_THE_BUDGET * self._budget(probe.frequencies))
 
     def _hardest_strain(self, size: int, number: int | None = None) -> float:
         """Over the leading probes, which end up sorted by how hard they are."""
@@ -170,11 +180,13 @@ class FamilyCompressor:
                     self._strain(self._probe(point[0], np.array([point[1]]), start, MPI.COMM_SELF), candidate)[0]
                 )
 
-            first = start[0].quantity.setting, float(start[0].frequencies[strain(start).argmax()])
+            first = start.setting, float(start.frequencies[strain(start).argmax()])
             setting, frequency = climb(measure, first, self._model.description.box, self._band, self._comm)
             return self._probe(setting, np.array([frequency]), start, self._comm)
 
-        ends = [climbed(start) for start in self._probes[:STARTS]]
+        # A step of a climb would leave a sharp peak behind.
+        starts = [probe for probe in self._probes if not probe.is_on_peaks]
+        ends = [climbed(start) for start in starts[:STARTS]]
         self._probes[:0] = ends
         return all(strain(end).max() <= 1 for end in ends)
 
@@ -207,19 +219,7 @@ class FamilyCompressor:
         basis, hardest = self._basis[:, : candidate.size], self._probes[: 2 * STARTS]
         bounds = shared_map(self._comm, lambda probe: self._bounds(probe, candidate), hardest)
         pairs = zip(hardest, bounds, strict=True)
-        return [
-            (probe[0].quantity.setting, Compression(candidate, basis, probe[0].frequencies, own))
-            for probe, own in pairs
-        ]
-
-
-def _lightest_damping(examined: list[Assessment]) -> float:
-    """Return the least damping ratio of a resonance in the band at those settings, down to the sharpest that counts."""
-    ratios = [1.0]
-    for spectrum in (own.spectrum for own in examined if own.spectrum):
-        poles = spectrum.poles[(spectrum.poles.imag > spectrum.band[0]) & (spectrum.poles.imag < spectrum.band[1])]
-        ratios += list(np.abs(poles.real) / np.abs(poles))
-    return max(min(ratios), SHARPEST)
+        return [(probe.setting, Compression(candidate, basis, probe.frequencies, own)) for probe, own in pairs]
 
 
 def _response(model: DenseModel, frequencies: np.ndarray) -> np.ndarray:

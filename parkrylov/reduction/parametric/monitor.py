@@ -1,8 +1,8 @@
 """How far a growing basis is from its tolerance, anywhere in the box.
 
 Most checks look at a few watched settings. Once those pass, true residuals join the basis and the box is searched.
-Then the whole band is examined at the worst setting, at the extremes, and where rounding does most. Whatever fails is
-watched from then on.
+Then the whole band is examined at the worst setting, at the extremes, and where rounding does most. If that shows
+sharp peaks, those of every sampled setting are checked last. Whatever fails is watched from then on.
 """
 
 from collections.abc import Callable
@@ -12,14 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from parkrylov.analysis.accuracy import ErrorNorm, Quantity
+from parkrylov.analysis.accuracy import ErrorNorm, PolesAndZeros, Quantity
 from parkrylov.parallel.collectives import on_root, shared_map, tell
 from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.estimate import ErrorEstimate, estimate_error
 from parkrylov.reduction.expansion.base import Expansion
 from parkrylov.reduction.monitor import Assessment, ErrorMonitor
 from parkrylov.reduction.parametric.search import (
-    DEEPEST_DIP,
     FAR_FROM_FAILING,
     STARTS,
     Point,
@@ -28,6 +27,7 @@ from parkrylov.reduction.parametric.search import (
     deepest_dip,
     depths,
     sample_points,
+    sharp_peaks,
 )
 from parkrylov.reduction.projection import Reduction
 from parkrylov.systems.dense import DenseModel
@@ -35,7 +35,6 @@ from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.frequencies import Band
 
 _WATCHED_CORNERS = 4
-_ON_THE_FLANK = 2  # times the least distance from a pole that the tolerance covers
 # The worst point of the box may use this share of the tolerance. A search that fails costs more than a step, so the
 # watched settings must pass by a margin first.
 _SHARE_OF_THE_BASIS, _MARGIN = 0.65, 8.0
@@ -52,7 +51,10 @@ class _Watch(NamedTuple):
 
 
 class BoxMonitor(ErrorMonitor):
-    """An assessment is of the worst setting, and holds the others. `searched` are the samples of the last search."""
+    """An assessment is of the worst setting, and holds the others.
+
+    `searched` are the samples of the last search, and `on_peaks` those on the sharp peaks at its settings.
+    """
 
     def __init__(self, expansion: Expansion, band: Band, tol: float, quantities: list[Quantity]) -> None:
         super().__init__(expansion, band, tol, quantities)
@@ -61,6 +63,7 @@ class BoxMonitor(ErrorMonitor):
         first = enumerate((*self._box.corners(_WATCHED_CORNERS), self._box.centre))
         self._watched = {setting: _Watch(np.union1d(self._sentinels[k % 2 :: 2], self.band)) for k, setting in first}
         self.searched: list[Assessment] = []
+        self.on_peaks: list[Assessment] = []
 
     def watch(self, frequencies: np.ndarray, setting: Setting = (), norms: list[ErrorNorm] | None = None) -> None:
         known = self._watched.get(setting, _Watch(frequencies if norms else self._sentinels))
@@ -84,20 +87,32 @@ class BoxMonitor(ErrorMonitor):
             self._watch_the_worst_of(own)
         if failed and not whole_band:
             return self._joined(watched + failed)
+        thorough = self._examine_closely(smaller_size, ends_early=not whole_band)
+        above = [own for own in watched if own.errors.max() > self._tol]
+        return replace(thorough, others=(*thorough.others, *failed, *above))
+
+    def _examine_closely(self, smaller_size: int, *, ends_early: bool) -> Assessment:
+        """Examine the whole band at a few settings, and then the sharp peaks at all that were searched."""
         examined = self._examine_settings(smaller_size)
         for own in examined:
             self._watch_the_worst_of(own)
         worst = self._joined(examined)
-        return replace(
-            worst, others=(*worst.others, *failed, *(own for own in watched if own.errors.max() > self._tol))
-        )
+        if worst.digits_left and ends_early:
+            return worst
+        self.on_peaks = self._sample_sharp_peaks(examined, smaller_size)
+        at_dips = [self._with_noise_at_dips(own) for own in self.on_peaks]
+        is_noisy = any(own.noise.max() > self.target for own in at_dips)
+        if is_noisy and self._starts_extended_precision():
+            return self._examine_closely(smaller_size, ends_early=ends_early)
+        for own in at_dips[:_FAILURES_THAT_END_A_SEARCH]:
+            self._watch_the_worst_of(own)
+        doubtful = [own for own in at_dips if own.excess.any() or own.noise.max() > self.target]
+        return replace(worst, others=(*worst.others, *doubtful))
 
-    def _possible_noise(self, estimates: list[ErrorEstimate]) -> np.ndarray:
-        """If H can vanish, then at some setting it does so on a sharp peak's flank, where rounding does most."""
-        noise = self._worst_noise(estimates)
-        if self._deepest < DEEPEST_DIP:
-            return noise
-        return noise * np.where(estimates[0].sharpening < _ON_THE_FLANK, depths(estimates[0], self._deepest), 1)
+    def _with_noise_at_dips(self, on_peaks: Assessment) -> Assessment:
+        """Raise the noise to what it is where a zero of H passes the peak, as it does if a residue changes sign."""
+        gains = np.max([depths(estimate, self._deepest) for estimate in on_peaks.estimates], axis=0)
+        return replace(on_peaks, noise=gains * on_peaks.noise)
 
     def _estimates(self, model: DenseModel, smaller_size: int, setting: Setting, watch: _Watch) -> list[ErrorEstimate]:
         """By this rank alone. They are kept and sent, so they hold no matrices."""
@@ -148,6 +163,24 @@ class BoxMonitor(ErrorMonitor):
         return self._ranked(
             sampled + [self._climbed(start, smaller_size, self._strain) for start in (sampled[0], *starts)]
         )
+
+    @phase("estimate")
+    def _sample_sharp_peaks(self, examined: list[Assessment], smaller_size: int) -> list[Assessment]:
+        """Assess the sharp peaks at each setting of the search, if the examined ones have any."""
+        if not any(own.spectrum and len(sharp_peaks(own.spectrum)) for own in examined):
+            return []
+        reduction = examined[0].reduction
+        tell(self._comm, f"basis {reduction.model.size}: checking sharp peaks", transient=True)
+
+        def peaks_at(setting: Setting) -> np.ndarray:
+            models = [quantity.of(reduction.model) for quantity in self._quantities_at(setting)]
+            spectra = [PolesAndZeros.of(model, self.band, zeros=False) for model in models]
+            return sharp_peaks(PolesAndZeros.joined(spectra))
+
+        norms = {sample.setting: _norms(sample) for sample in self.searched}
+        peaks = zip(norms, shared_map(self._comm, peaks_at, list(norms)), strict=True)
+        watches = [(setting, _Watch(frequencies, norms[setting])) for setting, frequencies in peaks if len(frequencies)]
+        return self._ranked(self._sampled(reduction, smaller_size, watches))
 
     def _climbed(self, start: Assessment, smaller_size: int, height: Callable[[Assessment], np.ndarray]) -> Assessment:
         def measure(point: Point) -> float:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from parkrylov.analysis.accuracy import even_grid, independent_entries
+from parkrylov.analysis.accuracy import SHARPEST, PolesAndZeros, even_grid, independent_entries
 from parkrylov.parallel.collectives import shared_map
 from parkrylov.reduction.estimate import ErrorEstimate
 from parkrylov.systems.dense import DenseModel
@@ -22,7 +22,12 @@ _EVEN_POINTS, _POINTS_PER_DECADE, _BENDS = 4, 0.7, 2
 _FIRST_STEP, _LAST_STEP, _MOST_MOVES = 0.2, 0.04, 8
 _WORTH_A_MOVE = 1.1  # times the error
 # A dip may lie this far below a sample, if there are enough parameters to cancel every entry, and else that far.
-DEEPEST_DIP, _SHALLOW_DIP = 1e3, 10.0
+_DEEPEST_DIP, _SHALLOW_DIP = 1e3, 10.0
+# A peak is judged by its tail from no further than this share of its frequency, as other samples lie closer.
+NEAR_A_PEAK = 0.05
+# A tail is scaled up in proportion to that distance, but the error of a pole that has moved grows with its square.
+# Below this damping ratio the square is the larger, so the peak itself is sampled.
+_LEAST_DAMPING_FOR_A_TAIL = np.sqrt(NEAR_A_PEAK * SHARPEST)
 
 Point = tuple[Setting, float]  # with a frequency
 
@@ -38,6 +43,13 @@ def sample_points(model: DenseModel, band: Band, seed: int) -> dict[Setting, np.
         bent = generator.permutation(bends([factor.at(setting) for factor in model.factors], band))[:_BENDS]
         points[setting] = np.unique([*band, *inside, *bent])
     return points
+
+
+def sharp_peaks(spectrum: PolesAndZeros) -> np.ndarray:
+    """Return the frequencies of the peaks whose errors their tails do not show."""
+    poles = spectrum.poles
+    is_sharp = np.abs(poles.real) < _LEAST_DAMPING_FOR_A_TAIL * poles.imag
+    return replace(spectrum, poles=poles[is_sharp]).peaks()
 
 
 def climb(measure: Callable[[Point], float], start: Point, box: Box, band: Band, comm: MPI.Comm) -> Point:
@@ -59,7 +71,7 @@ def climb(measure: Callable[[Point], float], start: Point, box: Box, band: Band,
 def deepest_dip(model: DenseModel, *, by_entry: bool) -> float:
     """Without losses, each parameter and the frequency can cancel one entry of H."""
     may_vanish = by_entry or independent_entries(model) <= len(model.description.box.free) + 2
-    return DEEPEST_DIP if may_vanish else _SHALLOW_DIP
+    return _DEEPEST_DIP if may_vanish else _SHALLOW_DIP
 
 
 @np.errstate(all="ignore")
