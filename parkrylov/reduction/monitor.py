@@ -138,11 +138,17 @@ class ErrorMonitor:
             quick = self._glance(reduction, smaller_size)
         if quick.digits_left and not whole_band:
             return quick
-        for estimate in quick.estimates:
-            self._expansion.audit(reduction, estimate)
+        smaller_size = self._audit(quick, smaller_size)
         thorough = self._examine(smaller_size)
         self._watch_the_worst_of(thorough)
         return thorough
+
+    def _audit(self, assessment: Assessment, smaller_size: int) -> int:
+        """Let true residuals join the basis, and return the size to compare with from here on."""
+        for estimate in assessment.estimates:
+            self._expansion.audit(assessment.reduction, estimate)
+        # A basis that now spans every unknown is exact, however far the one before was from it.
+        return self._system.size if self._space.W.size == self._system.size else smaller_size
 
     def _watch_the_worst_of(self, assessment: Assessment) -> None:
         self.watch(assessment.worst_frequencies)

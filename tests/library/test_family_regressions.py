@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg as la
+from dense import promised_error
 from random_systems import Case
 from scipy.optimize import brentq
 from true_answers import true_response
@@ -105,3 +106,12 @@ def test_an_entry_that_is_lost_in_rounding_at_one_corner_of_the_box_is_named():
         pytest.raises(parkrylov.ToleranceError, match=r"out2 from in2 is about .* times smaller"),
     ):
         parkrylov.reduce(system, band=tuple(found["band"][0]), tol=1e-4, each_entry=True)
+
+
+@pytest.mark.long
+def test_a_basis_that_the_audit_completes_is_not_given_up():
+    rotor = Structure("audit-fills-the-space", {"K": 0, "C": 1, "M": 2, "p0": 1, "p1": 1})
+    model = rotor.reduced(tol=1e-6)
+    values = {"p0": 0.0, "p1": 2.0}
+    frequencies = rotor.resonances(values)
+    assert promised_error(rotor.response(frequencies, values), model.at(**values).sweep(frequencies)) < 1e-6

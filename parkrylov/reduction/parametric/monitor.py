@@ -79,8 +79,7 @@ class BoxMonitor(ErrorMonitor):
         watched = self._sampled(reduction, smaller_size, list(self._watched.items()), _MARGIN)
         if self._joined(watched).digits_left and not whole_band:
             return self._joined(watched)
-        for estimate in self._joined(watched).estimates:
-            self._expansion.audit(reduction, estimate)
+        smaller_size = self._audit(self._joined(watched), smaller_size)
         self.searched = self._search(self._project(smaller_size), smaller_size, ends_early=not whole_band)
         failed = [own for own in self.searched if own.excess.any()]
         for own in failed[:_FAILURES_THAT_END_A_SEARCH]:
