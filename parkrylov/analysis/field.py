@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from parkrylov.errors import InputError
-from parkrylov.interface.models import ReducedModel, unwrap_reduced
+from parkrylov.interface.models import ReducedModel, unwrap
 from parkrylov.parallel.collectives import on_root
 from parkrylov.systems.frequencies import checked_frequencies
 
@@ -26,10 +26,10 @@ def reconstruct(model: ReducedModel, *, frequency: float | None = None, state: A
     Raises:
         InputError: The model has no basis, or not just one of frequency and state is given.
     """
-    no_basis = "the model has no basis; reduce with keep_basis=True, or load it with its basis file"
-    inner = unwrap_reduced(model, no_basis)
-    if inner.basis is None:
-        raise InputError(no_basis)
+    inner = unwrap(model) if isinstance(model, ReducedModel) else None
+    if inner is None or inner.basis is None:
+        raise InputError("the model has no basis; reduce with keep_basis=True, or load it with its basis file")
+    inner.with_unchanged_functions(inner.basis.layout.comm)
     if (frequency is None) == (state is None):
         raise InputError("give either a frequency or a reduced state")
     if frequency is not None:

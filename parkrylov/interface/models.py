@@ -279,7 +279,7 @@ class ReducedModel:
             InputError: The frequencies are not finite and real.
             SolverError: A frequency is a pole.
         """
-        return self._inner.with_unchanged_functions().sweep(frequencies, comm=comm)
+        return self._inner.with_unchanged_functions(comm or MPI.COMM_SELF).sweep(frequencies, comm=comm)
 
     def __repr__(self) -> str:
         return f"<ReducedModel: {summary(self._inner)}>"
@@ -310,11 +310,19 @@ def wrap(model: Model) -> System | ReducedModel:
     return face
 
 
-def unwrap_model(model: object) -> Model:
-    """As `unwrap`, for an argument that has yet to be checked."""
+def unwrap_model(model: object, comm: MPI.Comm = MPI.COMM_SELF) -> Model:
+    """As `unwrap`, for an argument that has yet to be checked. A reduced model's ranks are those of `comm`."""
+    inner = unwrap_as_it_is(model)
+    return inner.with_unchanged_functions(comm) if isinstance(inner, DenseModel) else inner
+
+
+def unwrap_as_it_is(model: object) -> Model:
+    """As `unwrap_model`, for a use that evaluates none of the model's functions."""
     if isinstance(model, System):
         return unwrap(model)
-    return unwrap_reduced(model, f"expected a System or a ReducedModel, not {type(model).__name__}")
+    if isinstance(model, ReducedModel):
+        return unwrap(model)
+    raise InputError(f"expected a System or a ReducedModel, not {type(model).__name__}")
 
 
 def unwrap_reduced(model: object, complaint: str) -> DenseModel:

@@ -126,7 +126,7 @@ def reduce(
         one_blas_thread(),
         kept_if_interrupted(),
         recording() as ledger,
-        as_system(unwrap_model(system), communicator(comm)) as full,
+        as_system(unwrap_model(system, communicator(comm)), communicator(comm)) as full,
         ExitStack() as stack,
     ):
         full.require_ports()

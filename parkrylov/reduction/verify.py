@@ -71,7 +71,7 @@ def verify(
             raise InputError(
                 f"the full model's H is {full.D.shape[0]} x {full.D.shape[1]}, and the reduced one's is not"
             )
-        reduced = _as_fixed_as(unwrap(model).with_unchanged_functions(), full)
+        reduced = _as_fixed_as(unwrap(model).with_unchanged_functions(full.comm), full)
         if full.description.modal_damping:
             # Both are reduced models, which hold their damping themselves.
             reduced = replace(reduced, description=replace(reduced.description, modal_damping=()))

@@ -6,7 +6,7 @@ from typing import Any
 from mpi4py import MPI
 
 from parkrylov.errors import InputError
-from parkrylov.interface.models import ReducedModel, System, unwrap_model
+from parkrylov.interface.models import ReducedModel, System, unwrap_as_it_is
 from parkrylov.parallel.collectives import agreed, on_root
 from parkrylov.parallel.files import PathLike
 from parkrylov.parallel.ledger import phase
@@ -31,7 +31,7 @@ def save(model: System | ReducedModel, path: PathLike, *, basis: PathLike | None
     Raises:
         InputError: The path cannot be written, has another suffix, or is a folder of other files.
     """
-    inner, path = unwrap_model(model), Path(path)
+    inner, path = unwrap_as_it_is(model), Path(path)
     if not isinstance(inner, DenseModel):
         if basis is not None:
             raise InputError("only a reduced model has a basis")

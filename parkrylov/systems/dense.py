@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parkrylov.errors import InputError, warn
+from parkrylov.parallel.collectives import agreed
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.assembly import assemble, term_role
@@ -154,11 +155,12 @@ class DenseModel:
         )
         return replace(self, P=P, B=B, L=L)
 
-    def with_unchanged_functions(self) -> "DenseModel":
-        """Return itself, unless a function is no longer the one for which it holds."""
-        for f in self.factors:
-            if isinstance(f, Function):
-                f.require_unchanged()
+    def with_unchanged_functions(self, comm: MPI.Comm = MPI.COMM_SELF) -> "DenseModel":
+        """Return itself, unless on some rank a function is no longer the one for which it holds. Collective."""
+        with agreed(comm):
+            for f in self.factors:
+                if isinstance(f, Function):
+                    f.require_unchanged()
         return self
 
     @property

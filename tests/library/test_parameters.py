@@ -298,3 +298,24 @@ def test_a_reduced_model_refuses_a_function_that_has_changed():
             use([0.02])
     material["loss"] = 1.0
     assert np.array_equal(fixed.sweep([0.02]), before)
+
+
+@pytest.mark.distributed
+def test_a_function_that_has_changed_on_one_rank_and_in_part_of_the_band_is_refused_on_all():
+    notch = {"depth": 0.0}
+
+    def inertia(f):
+        return -((2 * np.pi * f) ** 2) * (1 + notch["depth"] * (0.030 < f.real < 0.032))
+
+    with parkrylov.from_terms(P=[(1, np.eye(2)), (inertia, np.diag([1.0, 2]))], B=np.ones((2, 1))) as full:
+        model = parkrylov.reduce(full, band=(0.01, 0.05), keep_basis=True)
+        notch["depth"] = 0.1 * (COMM.rank == COMM.size - 1)
+        uses = (
+            lambda: model.sweep([0.02], comm=COMM),
+            lambda: parkrylov.verify(full, model),
+            lambda: parkrylov.reduce(model, band=(0.01, 0.02)),
+            lambda: parkrylov.reconstruct(model, frequency=0.02),
+        )
+        for use in uses:
+            with pytest.raises(parkrylov.InputError, match="variable that it uses has changed"):
+                use()
