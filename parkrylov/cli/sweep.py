@@ -114,6 +114,7 @@ def _sweep_family(arguments: Namespace, job: "Job", model: Any, family: Any, sin
     from parkrylov.parallel.collectives import on_root
     from parkrylov.systems.dense import DenseModel, fixed_at
     from parkrylov.systems.factors.derivatives import response_derivatives
+    from parkrylov.systems.full import is_solved
 
     def responses_at(setting: Any) -> dict[str, Any]:
         with fixed_at(model, setting) as fixed:
@@ -130,9 +131,9 @@ def _sweep_family(arguments: Namespace, job: "Job", model: Any, family: Any, sin
     count = counted(len(frequencies), "frequency", "frequencies")
     job.console.summary(count if family.is_single else f"{count} at {counted(len(family.settings), 'setting')}")
     found = [responses_at(setting) for setting in family.settings]
-    is_solved = ~np.isin(frequencies, list(singular))
-    frequencies = frequencies[is_solved]
-    found = [{name: values[is_solved] for name, values in own.items()} for own in found]
+    solved = is_solved(frequencies, singular)
+    frequencies = frequencies[solved]
+    found = [{name: values[solved] for name, values in own.items()} for own in found]
     if family.is_single:
         job.write(arguments.out, tables.write_sweep, model, frequencies, found[0])
         job.write(arguments.plot, _plot_single, model, frequencies, found[0]["H"], arguments)
@@ -165,12 +166,11 @@ def _sweep_network(
     arguments: Namespace, job: "Job", model: Any, singular: dict[float, str], *, is_network: bool
 ) -> None:
     """To Touchstone, or to a picture of S where there is no H."""
-    import numpy as np
-
     from parkrylov.export import touchstone
     from parkrylov.export.checks import checked_network
     from parkrylov.export.plots import plot_response
     from parkrylov.parallel.collectives import on_root
+    from parkrylov.systems.full import is_solved
     from parkrylov.systems.network import DEFAULT_Z0
 
     z0 = arguments.z0 or model.description.z0 or DEFAULT_Z0
@@ -190,9 +190,9 @@ def _sweep_network(
     job.console.summary(counted(len(frequencies), "frequency", "frequencies"))
     parameter = arguments.parameter if is_network else "S"
     values = touchstone.network_parameters(model, frequencies, immittance, references, parameter, job.comm, singular)
-    is_solved = ~np.isin(frequencies, list(singular))
-    frequencies = frequencies[is_solved]
-    values = values[is_solved]
+    solved = is_solved(frequencies, singular)
+    frequencies = frequencies[solved]
+    values = values[solved]
     if is_network:
         job.write(arguments.out, touchstone.write_touchstone, model, frequencies, values, references, parameter)
         if parameter == "S" and model.description.z0 and (references != model.description.z0).any():

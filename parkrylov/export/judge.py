@@ -2,19 +2,17 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from parkrylov.analysis.accuracy import PolesAndZeros, Quantity
+from parkrylov.analysis.accuracy import ErrorNorm, PolesAndZeros, Quantity
 from parkrylov.analysis.realization import Realization
 from parkrylov.errors import SolverError
-from parkrylov.export.passivity import (
-    as_model,
-    response_of,
-)
+from parkrylov.export.passivity import as_model, response_of
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import lowest_positive
-from parkrylov.systems.network import port_load, reflection_sign, renormalized
+from parkrylov.systems.network import immittance_of, port_load, reflection_sign, renormalized
 from parkrylov.systems.pencil import EPSILON
 
 _AGREEMENT = 1e-7  # with a model that has no tolerance of its own
@@ -23,6 +21,21 @@ _AGREEMENT_AT_DC = 1e-9
 _LEAST_SHARE = 0.1
 _VISIBLE_AT_DC = 1e-2  # in S, for a model whose band does not reach there
 _POINTS_FOR_ROUNDING = 6  # an RC network has no peaks between them
+
+
+class _Response(NamedTuple):
+    """A quantity of the model on the judge's grid."""
+
+    values: np.ndarray
+    norm: ErrorNorm
+
+    @classmethod
+    def of(cls, model: DenseModel, quantity: Quantity, grid: np.ndarray) -> "_Response":
+        values = quantity.of(model).response(grid)
+        return cls(values, quantity.norm(grid, values))
+
+    def error_of(self, approximation: np.ndarray) -> float:
+        return float(self.norm.errors(self.values, approximation).max())
 
 
 class Judge:
@@ -55,6 +68,15 @@ class Judge:
         models = [self.realised, self.model] if self.z0 and self.model.description.has_response else [self.realised]
         return PolesAndZeros.joined([PolesAndZeros.of(model, self._band) for model in models]).critical_grid()
 
+    @cached_property
+    def _transfer(self) -> _Response:
+        return _Response.of(self.model, Quantity(), self._grid)
+
+    @cached_property
+    def _realised_response(self) -> _Response:
+        """That is S for a network, and else H."""
+        return _Response.of(self.model, Quantity(z0=self.z0), self._grid)
+
     @property
     def rates(self) -> np.ndarray:
         """The rising rates, in rad/s, at which errors are measured."""
@@ -65,8 +87,7 @@ class Judge:
         """By how much a network's S may change at each of those rates. That is less where H is sensitive to it."""
         if self.z0 is None or not self._measures_h:
             return np.full(len(self._grid), self.allowed)
-        H = self.model.response(self._grid)
-        norm = Quantity().norm(self._grid, H)
+        H, norm = self._transfer
         sizes = norm.norms(H)
         load = port_load(self._kind, self.z0)
         return self.allowed * np.minimum(1, 2 * load * norm.scales(sizes) / (1 + load * sizes) ** 2)[:, 0]
@@ -89,18 +110,21 @@ class Judge:
             return False
         slack = 2 * max(self.model.tolerance, self.model.error_estimate or 0) + _AGREEMENT
         if self.model.description.z0:
-            return bool(np.linalg.norm(self.realised.response(self._grid), 2, axis=(1, 2)).max() > 1 + slack)
-        H = self.model.response(self._grid)
-        norm = Quantity().norm(self._grid, H)
+            return bool(np.linalg.norm(self._realised_response.values, 2, axis=(1, 2)).max() > 1 + slack)
+        H, norm = self._transfer
         losses = np.linalg.eigvalsh(H + H.conj().transpose(0, 2, 1))[:, 0] / 2
         return bool((losses < -slack * norm.scales(norm.norms(H))[:, 0]).any())
 
-    def _error(self, found: DenseModel, quantity: Quantity) -> float:
-        true = quantity.of(self.model).response(self._grid)
+    def _error_in_band(self, found: DenseModel, *, with_h: bool) -> float:
+        """Measure a model of the realised quantity, and if asked the H that its S stands for."""
         try:
-            return float(quantity.norm(self._grid, true).errors(true, found.response(self._grid)).max())
+            values = found.response(self._grid)
         except SolverError:
             return np.inf
+        error = self._realised_response.error_of(values)
+        if not (with_h and self.z0):
+            return error
+        return max(error, self._transfer.error_of(immittance_of(values, self._kind, self.z0)))
 
     def _error_at_dc(self, found: DenseModel) -> float:
         """Scaled so that it compares with the error that is allowed in the band."""
@@ -116,7 +140,7 @@ class Judge:
         """Of a nodal circuit. Its H is not measured: no simulator's sums could show more of it than they do of S."""
         assert self.z0 is not None
         found = network.scattering_model(self.z0, self._kind)
-        measured = self._error(found, Quantity(z0=self.z0))
+        measured = self._error_in_band(found, with_h=False)
         if not np.isfinite(measured):
             return measured
         # Rounding counts twice: it may hide an error from this measurement, and a simulator's may add one.
@@ -137,12 +161,5 @@ class Judge:
 
     def error_of_form(self, form: Realization) -> float:
         found = as_model(form)
-        errors = [self._error(found, Quantity(z0=self.z0))]
-        if form.E is not None:
-            errors.append(self._error_at_dc(found))
-        if self.z0 and self._measures_h:
-            sign, S = reflection_sign(self._kind), found.response(self._grid)
-            identity, true = np.eye(len(form.D)), self.model.response(self._grid)
-            H = self.z0**sign * np.linalg.solve(identity - sign * S, identity + sign * S)
-            errors.append(float(Quantity().norm(self._grid, true).errors(true, H).max()))
-        return max(errors)
+        error = self._error_in_band(found, with_h=self._measures_h)
+        return error if form.E is None else max(error, self._error_at_dc(found))

@@ -14,8 +14,8 @@ from parkrylov.extras import require
 from parkrylov.parallel.files import atomic
 from parkrylov.systems.dense import DenseModel, Model
 from parkrylov.systems.frequencies import hertz_text
-from parkrylov.systems.full import Singular
-from parkrylov.systems.network import DEFAULT_Z0, port_load, reflection_sign
+from parkrylov.systems.full import Singular, is_solved
+from parkrylov.systems.network import DEFAULT_Z0, distance_from_infinite, immittance_of
 
 _SUFFIX = re.compile(r"\.(?:s(\d+)p|ts)", re.IGNORECASE)
 _LETTERS = {"impedance": "Z", "admittance": "Y", "scattering": "S"}
@@ -63,15 +63,15 @@ def network_parameters(
     if parameter == "S":
         return model.scattering(frequencies, immittance, references, **options)
     # From S, because H may have no inverse, or not exist.
-    z0, sign = model.description.z0 or DEFAULT_Z0, reflection_sign(immittance)
-    S = sign * model.scattering(frequencies, immittance, np.full(len(references), z0), **options)
-    S[np.isin(frequencies, list(singular or ()))] = 0
-    identity = np.eye(len(references))
-    is_infinite = comm.bcast(np.linalg.svd(identity + S, compute_uv=False)[:, -1] < _SINGULAR)
+    z0 = model.description.z0 or DEFAULT_Z0
+    inverse = "admittance" if immittance == "impedance" else "impedance"
+    S = model.scattering(frequencies, immittance, np.full(len(references), z0), **options)
+    S[~is_solved(frequencies, singular)] = 0
+    is_infinite = comm.bcast(distance_from_infinite(S, inverse) < _SINGULAR)
     if is_infinite.any():
         place = hertz_text(frequencies[np.argmax(is_infinite)])
         raise InputError(f"{parameter} is infinite at {place}; write S, or leave that frequency out")
-    return port_load(immittance, z0) * np.linalg.solve(identity + S, identity - S)
+    return immittance_of(S, inverse, z0)
 
 
 def write_touchstone(

@@ -11,7 +11,7 @@ import numpy as np
 
 from parkrylov.errors import warn
 from parkrylov.systems.frequencies import hertz_text
-from parkrylov.systems.network import port_load, reflection_sign, scattering_of
+from parkrylov.systems.network import distance_from_infinite, immittance_of, scattering_of
 
 _OCTAVES = 24
 _LEAST_SLACK = 1e-9
@@ -46,9 +46,6 @@ def limit_from(
     is_last = (doubts <= slack) | ((doubts < np.sqrt(slack)) & (np.diff(doubts, append=np.inf) > 0))
     place = int(is_last.argmax() if is_last.any() else doubts.argmin())
     S = samples[place + 1].real
-    signed = reflection_sign(immittance) * S
-    identity = np.eye(len(S))
-    H = None
-    if np.linalg.svd(identity - signed, compute_uv=False)[-1] > 2 * max(slack, doubts[place]):
-        H = np.linalg.solve(identity - signed, identity + signed) / port_load(immittance, z0)
+    is_finite = distance_from_infinite(S, immittance) > 2 * max(slack, doubts[place])
+    H = immittance_of(S, immittance, z0) if is_finite else None
     return Limit(H, S, z0, float(doubts[place]), float(frequencies[place + 1]))

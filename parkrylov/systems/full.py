@@ -34,6 +34,10 @@ _HOPELESS = 5  # singular points at the start of a sweep, which show the matrix 
 Singular = dict[float, str]  # the cause at each frequency
 
 
+def is_solved(frequencies: np.ndarray, singular: Singular | None) -> np.ndarray:
+    return ~np.isin(frequencies, list(singular or ()))
+
+
 @dataclass(eq=False, repr=False)
 class FullSystem:
     """H(s) = D + L(s) P(s)^-1 B(s).

@@ -42,6 +42,18 @@ def scattering_of(H: np.ndarray, immittance: str, references: Any) -> np.ndarray
     return reflection_sign(immittance) * np.linalg.solve(normalized + identity, normalized - identity)
 
 
+def immittance_of(S: np.ndarray, immittance: str, z0: float) -> np.ndarray:
+    """Return the impedance or the admittance of a network that has this S. It must be finite."""
+    signed = reflection_sign(immittance) * S
+    identity = np.eye(S.shape[-1])
+    return np.asarray(np.linalg.solve(identity - signed, identity + signed) / port_load(immittance, z0))
+
+
+def distance_from_infinite(S: np.ndarray, immittance: str) -> np.ndarray:
+    """Return the least change of S that would make that impedance or admittance infinite."""
+    return np.linalg.svd(np.eye(S.shape[-1]) - reflection_sign(immittance) * S, compute_uv=False)[..., -1]
+
+
 def renormalized(S: np.ndarray, z0: float, references: np.ndarray) -> np.ndarray:
     """S at other references, one for each port."""
     mismatch = (references - z0) / (references + z0)
