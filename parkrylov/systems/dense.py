@@ -267,7 +267,8 @@ class DenseModel:
         def vanishes(terms: Terms[np.ndarray]) -> bool:
             return all(abs(f(0j)) <= _NO_VALUE * f.size(rate) for f, matrix in terms.items() if matrix.any())
 
-        return self.at_dc is None and (vanishes(self.nominal.B) or vanishes(self.nominal.L))
+        nominal = self.nominal
+        return self.at_dc is None and (vanishes(nominal.B) or vanishes(nominal.L))
 
     def limit_at_dc(self, immittance: str | None) -> Limit | None:
         """Return None unless it is a network whose own value at 0 Hz may be wrong."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-_STEP = 1e-6  # of s, in a derivative
+from parkrylov.systems.factors.factor import slope_by_differences
 
 
 class Fraction(NamedTuple):
@@ -43,7 +43,7 @@ class Rational:
         return t**self.power * fractions + sum(weight * t**k for k, weight in self.polynomial.items())
 
     def slope(self, s: Any) -> Any:
-        return (self(s * (1 + _STEP)) - self(s * (1 - _STEP))) / (2 * _STEP)
+        return slope_by_differences(self, s)
 
     def size(self, rate: Any) -> Any:
         return np.abs(self(1j * rate))

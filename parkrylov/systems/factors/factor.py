@@ -22,6 +22,12 @@ _ROUNDING = 1e-12
 _BESIDE = (0.93j, 1.07j)  # where a size is taken, as the factor may vanish or be infinite at the point itself
 
 
+def slope_by_differences(function: Callable[[Any], Any], s: Any) -> Any:
+    """Return s f'(s)."""
+    above, below = function(np.multiply.outer((1 + _STEP_IN_S, 1 - _STEP_IN_S), s))
+    return (above - below) / (2 * _STEP_IN_S)
+
+
 @dataclass(frozen=True)
 class Factor(ABC):
     """A `Coefficient` at the `values` of its parameters. It is NaN or infinite where it has no value."""
@@ -58,8 +64,7 @@ class Factor(ABC):
         return (real if np.isrealobj(s) and not imaginary.any() else real + 1j * imaginary)[()]
 
     def slope(self, s: Any) -> Any:
-        above, below = self(np.multiply.outer((1 + _STEP_IN_S, 1 - _STEP_IN_S), s))
-        return (above - below) / (2 * _STEP_IN_S)
+        return slope_by_differences(self, s)
 
     def size(self, rate: Any) -> Any:
         return np.nan_to_num(np.abs(self(np.multiply.outer(_BESIDE, rate))), posinf=0).max(axis=0)
