@@ -108,7 +108,10 @@ def _best_fit(model: DenseModel, factors: list[Factor], order: int) -> TimeForm:
     if best is None or best.error is None:
         raise InputError(_refusal(names, least))
     if best.error > allowed:
-        warn(f"fitting {names} adds an error of {best.error:.1e} to H, above its tolerance of {tolerance:g}")
+        warn(
+            f"fitting {names} adds an error of {best.error:.1e} to H. With the model's own {estimate:.1e} that is "
+            f"above its tolerance of {tolerance:g}"
+        )
     return best
 
 
