@@ -97,6 +97,18 @@ def test_rounding_where_an_entry_vanishes_on_the_flank_of_an_undamped_peak_is_in
 
 
 @pytest.mark.long
+def test_rounding_does_not_count_a_dip_that_the_parameters_cannot_bring_to_a_peak():
+    # Two parameters cannot cancel all three entries at the frequency of a peak.
+    structure = Structure("rounding-where-a-dip-meets-a-peak", {"K": 0, "M": 2, "p0": 0, "p1": 0})
+    model = structure.reduced(tol=1e-7)
+    values = {"p0": 0.10576, "p1": 1.21}
+    flanks = np.outer(structure.resonances(values), [1 - 1e-4, 1 + 1e-4]).ravel()
+    H = structure.response(flanks, values)
+    gaps = np.linalg.norm(model.at(**values).sweep(flanks) - H, 2, axis=(1, 2))
+    assert (gaps < 1e-7 * np.linalg.norm(H, 2, axis=(1, 2))).all()
+
+
+@pytest.mark.long
 def test_an_entry_that_is_lost_in_rounding_at_one_corner_of_the_box_is_named():
     found = scipy.io.loadmat(FOLDER / "rounding-at-a-corner.mat")
     films = {f"h{k}": {"range": (1e-3, 10), "log": True} for k in range(4)}

@@ -110,7 +110,10 @@ class BoxMonitor(ErrorMonitor):
 
     def _with_noise_at_dips(self, on_peaks: Assessment) -> Assessment:
         """Raise the noise to what it is where a zero of H passes the peak, as it does if a residue changes sign."""
-        gains = np.max([depths(estimate, self._deepest) for estimate in on_peaks.estimates], axis=0)
+        model = on_peaks.reduction.model
+        by_entry = self._quantities[0].partition.is_by_entry
+        deepest = on_root(self._comm, lambda: deepest_dip(model, by_entry=by_entry, on_a_peak=True))
+        gains = np.max([depths(estimate, deepest) for estimate in on_peaks.estimates], axis=0)
         return replace(on_peaks, noise=gains * on_peaks.noise)
 
     def _estimates(self, model: DenseModel, smaller_size: int, setting: Setting, watch: _Watch) -> list[ErrorEstimate]:

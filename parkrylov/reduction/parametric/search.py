@@ -68,10 +68,10 @@ def climb(measure: Callable[[Point], float], start: Point, box: Box, band: Band,
     return point
 
 
-def deepest_dip(model: DenseModel, *, by_entry: bool) -> float:
-    """Without losses, each parameter and the frequency can cancel one entry of H."""
-    may_vanish = by_entry or independent_entries(model) <= len(model.description.box.free) + 2
-    return _DEEPEST_DIP if may_vanish else _SHALLOW_DIP
+def deepest_dip(model: DenseModel, *, by_entry: bool, on_a_peak: bool = False) -> float:
+    """Without losses, each parameter can cancel one entry of H. So can the frequency, unless it stays on a peak."""
+    freedoms = len(model.description.box.free) + (0 if on_a_peak else 2)
+    return _DEEPEST_DIP if by_entry or independent_entries(model) <= freedoms else _SHALLOW_DIP
 
 
 @np.errstate(all="ignore")
