@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from parkrylov.errors import InputError, warn
-from parkrylov.formats.file_matrix import FileMatrix
+from parkrylov.formats.matrices.file_matrix import FileMatrix
 from parkrylov.loading.constraints import Constraints, is_empty, is_uncoupled, no_constraints
 from parkrylov.loading.draft import Draft
 from parkrylov.loading.finder import MatrixFinder

@@ -7,12 +7,12 @@ from pathlib import Path
 from mpi4py import MPI
 
 from parkrylov.errors import InputError
-from parkrylov.formats.dof_maps import read_dof_map
-from parkrylov.formats.file_matrix import MAIN, Contents, FileMatrix, matrices_in
 from parkrylov.formats.input_file import InputFile
-from parkrylov.formats.matlab import OBJECT
-from parkrylov.formats.readers import read_matrices
-from parkrylov.formats.unusable import MATLAB_EXPORT
+from parkrylov.formats.matrices.dof_maps import read_dof_map
+from parkrylov.formats.matrices.file_matrix import MAIN, Contents, FileMatrix, matrices_in
+from parkrylov.formats.matrices.matlab import OBJECT
+from parkrylov.formats.matrices.readers import read_matrices
+from parkrylov.formats.matrices.unusable import MATLAB_EXPORT
 from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.files import PathLike, named_errors
 from parkrylov.parallel.rows import Rows

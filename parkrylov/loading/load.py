@@ -9,10 +9,10 @@ from typing import Any
 from mpi4py import MPI
 
 from parkrylov.errors import InputError
-from parkrylov.formats.file_matrix import FileMatrix
 from parkrylov.formats.input_file import InputFile
-from parkrylov.formats.readers import holds_matrices
-from parkrylov.formats.unusable import why_unusable
+from parkrylov.formats.matrices.file_matrix import FileMatrix
+from parkrylov.formats.matrices.readers import holds_matrices
+from parkrylov.formats.matrices.unusable import why_unusable
 from parkrylov.interface.models import ReducedModel, System, wrap
 from parkrylov.loading.circuits.system import system_from_netlist
 from parkrylov.loading.finder import MatrixFinder

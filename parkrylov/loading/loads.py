@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from parkrylov.errors import InputError
-from parkrylov.formats.file_matrix import FileMatrix, matrices_in
+from parkrylov.formats.matrices.file_matrix import FileMatrix, matrices_in
 from parkrylov.loading.finder import MatrixFinder
 from parkrylov.loading.maps import Maps
 from parkrylov.loading.numbering import Numbering, aligned

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from parkrylov.errors import InputError, warn
-from parkrylov.formats.file_matrix import FileMatrix
+from parkrylov.formats.matrices.file_matrix import FileMatrix
 from parkrylov.loading.constraints import Constraints, constraints_in_matrices, no_constraints
 from parkrylov.loading.converted import Moves, resume_building
 from parkrylov.loading.damping import modal_ratios, rayleigh_coefficients

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from parkrylov.formats.file_matrix import FileMatrix
+from parkrylov.formats.matrices.file_matrix import FileMatrix
 
 POLYNOMIAL_NAME = re.compile(r"[PL](?:0|[1-9]\d?)|Pm1|F1|F2|G")
 NAMES = (

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from parkrylov.errors import InputError
-from parkrylov.formats.file_matrix import FileMatrix
 from parkrylov.formats.labels import positions
+from parkrylov.formats.matrices.file_matrix import FileMatrix
 from parkrylov.loading.patterns import padded
 from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.layout import Layout

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from parkrylov.errors import InputError
-from parkrylov.formats.file_matrix import MAIN, FileMatrix, matrices_in
 from parkrylov.formats.input_file import InputFile
-from parkrylov.formats.readers import holds_matrices, names_its_matrices
-from parkrylov.formats.unusable import why_unusable
+from parkrylov.formats.matrices.file_matrix import MAIN, FileMatrix, matrices_in
+from parkrylov.formats.matrices.readers import holds_matrices, names_its_matrices
+from parkrylov.formats.matrices.unusable import why_unusable
 from parkrylov.loading.finder import MatrixFinder
 from parkrylov.loading.names import (
     NAMES,

@@ -1,7 +1,7 @@
 """The roles of a structure's matrices. Programs disagree on B, C, D and E, so their shapes and entries decide."""
 
 from parkrylov.errors import InputError
-from parkrylov.formats.file_matrix import FileMatrix
+from parkrylov.formats.matrices.file_matrix import FileMatrix
 from parkrylov.loading.patterns import Pattern, brackets_quotients, has_empty_rows, is_sorted, pattern_of
 from parkrylov.loading.search import Found
 from parkrylov.loading.spec import ModelSpec

@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parkrylov.errors import InputError
-from parkrylov.formats.numpy_files import read_npy_header
+from parkrylov.formats.matrices.numpy_files import read_npy_header
 from parkrylov.parallel.collectives import agreed, on_root
 from parkrylov.parallel.files import (
     atomic,

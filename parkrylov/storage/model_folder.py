@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from parkrylov.errors import warn
-from parkrylov.formats.dof_maps import write_dof_map
-from parkrylov.formats.petsc_binary import write_petsc_binary
+from parkrylov.formats.matrices.dof_maps import write_dof_map
+from parkrylov.formats.matrices.petsc_binary import write_petsc_binary
 from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.folders import atomic_folder
 from parkrylov.parallel.rows import Rows

@@ -19,7 +19,7 @@ import numpy as np
 
 from parkrylov.errors import InputError
 from parkrylov.formats.arrays import write_arrays
-from parkrylov.formats.file_matrix import Contents, FileMatrix
+from parkrylov.formats.matrices.file_matrix import Contents, FileMatrix
 from parkrylov.storage.manifest import OF_STRUCTURES, description_from
 from parkrylov.systems.dense import DenseModel, Term
 from parkrylov.systems.factors.declared import declared_factor, formula_of

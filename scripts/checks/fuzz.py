@@ -24,9 +24,9 @@ from mpi4py import MPI
 import parkrylov
 from parkrylov.export.parasitics.pieces import find_pieces
 from parkrylov.formats.columns import Sheet
-from parkrylov.formats.dof_maps import read_dof_map
-from parkrylov.formats.file_matrix import FileMatrix
 from parkrylov.formats.input_file import InputFile
+from parkrylov.formats.matrices.dof_maps import read_dof_map
+from parkrylov.formats.matrices.file_matrix import FileMatrix
 from parkrylov.formats.meshes.readers import read_mesh
 from parkrylov.formats.samples import samples_in_time, values_by_frequency
 from parkrylov.formats.spice.cards import own_cards

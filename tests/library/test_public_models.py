@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from dense import COMM, distance
 
 import parkrylov
-from parkrylov.formats.file_matrix import FileMatrix
+from parkrylov.formats.matrices.file_matrix import FileMatrix
 from parkrylov.interface.models import unwrap
 from parkrylov.loading.finder import MatrixFinder
 

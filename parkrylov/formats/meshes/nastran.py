@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 from parkrylov.errors import InputError
 from parkrylov.formats.input_file import InputFile
+from parkrylov.formats.matrices.nastran import bulk_lines, with_exponents
 from parkrylov.formats.meshes.includes import included_file
 from parkrylov.formats.meshes.mesh import Mesh, MeshBuilder
-from parkrylov.formats.nastran import bulk_lines, with_exponents
 
 # For each entry its kinds of cell, the one with the most nodes first, and the order of those nodes.
 _CELLS: dict[bytes, dict[str, tuple[int, ...]]] = {

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from parkrylov.errors import InputError
-from parkrylov.formats import (
+from parkrylov.formats.input_file import InputFile
+from parkrylov.formats.matrices import (
     abaqus,
     harwell_boeing,
     matlab,
@@ -15,9 +16,8 @@ from parkrylov.formats import (
     petsc_binary,
     tables,
 )
-from parkrylov.formats.file_matrix import Contents, from_root
-from parkrylov.formats.input_file import InputFile
-from parkrylov.formats.unusable import why_unusable
+from parkrylov.formats.matrices.file_matrix import Contents, from_root
+from parkrylov.formats.matrices.unusable import why_unusable
 
 
 def _on_root(format_name: str, parse: Callable[[InputFile], dict[str, Any]]) -> Callable[[InputFile], Contents]:

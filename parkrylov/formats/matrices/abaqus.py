@@ -14,9 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from parkrylov.errors import InputError
-from parkrylov.formats.file_matrix import MAIN, Parsed, check_shape
 from parkrylov.formats.input_file import InputFile
 from parkrylov.formats.labels import are_labels, pack, positions, unpack
+from parkrylov.formats.matrices.file_matrix import MAIN, Parsed, check_shape
 from parkrylov.formats.numbers import Piece, are_indices, floats, normalized
 
 BY_ELEMENT = "summed from elements, so without supports"

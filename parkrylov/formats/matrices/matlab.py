@@ -11,8 +11,8 @@ import scipy.sparse as sp
 
 from parkrylov.errors import InputError
 from parkrylov.extras import require
-from parkrylov.formats.file_matrix import check_shape
 from parkrylov.formats.input_file import LARGEST_EXPANSION, InputFile, library_errors
+from parkrylov.formats.matrices.file_matrix import check_shape
 from parkrylov.parallel.memory import available_here
 
 OBJECT = "\0object"  # the value of a variable that only MATLAB can read

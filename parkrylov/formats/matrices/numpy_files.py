@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from parkrylov.errors import InputError
-from parkrylov.formats.file_matrix import MAIN, check_shape
 from parkrylov.formats.input_file import LARGEST_EXPANSION, InputFile, library_errors
+from parkrylov.formats.matrices.file_matrix import MAIN, check_shape
 
 
 def is_numpy(source: InputFile) -> bool:

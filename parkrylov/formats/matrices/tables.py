@@ -19,11 +19,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from parkrylov.errors import InputError
-from parkrylov.formats.abaqus import BY_ELEMENT, NO_NODES
-from parkrylov.formats.file_matrix import MAIN, Contents, Parsed, check_shape, from_root, matrices_in
 from parkrylov.formats.input_file import COMMENT, InputFile
 from parkrylov.formats.labels import are_labels, pack
-from parkrylov.formats.matrix_market import Header, checked_header, found_with
+from parkrylov.formats.matrices.abaqus import BY_ELEMENT, NO_NODES
+from parkrylov.formats.matrices.file_matrix import MAIN, Contents, Parsed, check_shape, from_root, matrices_in
+from parkrylov.formats.matrices.matrix_market import Header, checked_header, found_with
 from parkrylov.formats.numbers import Piece, are_indices, check_ending, pieces, shape_of_line
 from parkrylov.parallel.collectives import on_root
 

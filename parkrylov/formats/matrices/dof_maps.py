@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from parkrylov.errors import InputError
-from parkrylov.formats.file_matrix import MAIN
 from parkrylov.formats.input_file import InputFile
 from parkrylov.formats.labels import MOST_NODES, label_of, pack, unpack
+from parkrylov.formats.matrices.file_matrix import MAIN
+from parkrylov.formats.matrices.numpy_files import is_numpy, parse_numpy
 from parkrylov.formats.numbers import are_indices, pieces
-from parkrylov.formats.numpy_files import is_numpy, parse_numpy
 
 _ANSYS_LINE = re.compile(r"\s*(\d+)\s+(\d{1,11})\s+([A-Za-z]\w*)\s*")
 _CALCULIX_LINE = re.compile(r"\s*(\d{1,11})\.(\d{1,3})\s*")

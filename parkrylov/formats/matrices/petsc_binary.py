@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from parkrylov.errors import InputError
-from parkrylov.formats.file_matrix import MAIN, Contents, FileMatrix, check_shape
 from parkrylov.formats.input_file import InputFile
+from parkrylov.formats.matrices.file_matrix import MAIN, Contents, FileMatrix, check_shape
 from parkrylov.parallel.collectives import agreed, on_root
 from parkrylov.parallel.files import atomic
 from parkrylov.parallel.layout import Layout

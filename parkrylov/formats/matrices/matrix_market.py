@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from parkrylov.errors import InputError
-from parkrylov.formats.file_matrix import MAIN, Contents, FileMatrix, check_shape, mirrored
 from parkrylov.formats.input_file import InputFile
+from parkrylov.formats.matrices.file_matrix import MAIN, Contents, FileMatrix, check_shape, mirrored
 from parkrylov.formats.numbers import Piece, are_indices, check_ending, parser_threads, pieces, quoted
 from parkrylov.parallel.collectives import agreed, on_root
 from parkrylov.parallel.layout import Layout

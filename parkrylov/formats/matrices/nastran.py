@@ -19,11 +19,11 @@ import scipy.sparse as sp
 
 from parkrylov.errors import InputError
 from parkrylov.extras import require
-from parkrylov.formats.file_matrix import Parsed
 from parkrylov.formats.input_file import InputFile, library_errors
 from parkrylov.formats.labels import are_labels, pack
+from parkrylov.formats.matrices.file_matrix import Parsed
+from parkrylov.formats.matrices.unusable import NASTRAN_EXPORT
 from parkrylov.formats.numbers import floats, quoted
-from parkrylov.formats.unusable import NASTRAN_EXPORT
 
 _OP4_HEADER = re.compile(
     rb"(?:[ \d-]{8}){3}[ \d]{7}[1-4][A-Za-z].{0,7}\s*(?:1P,)?\d+[ED]\d+\.\d+|(?:[ \d-]{16}){2}[ \d]{16}\w.*\|I16"

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from parkrylov.errors import InputError
-from parkrylov.formats.file_matrix import check_shape
 from parkrylov.formats.input_file import InputFile
+from parkrylov.formats.matrices.file_matrix import check_shape
 from parkrylov.formats.numbers import are_indices
 
 _NAME = re.compile(rb"(?m)^[ \t]*[#%] name: *(\S+)\s+[#%] type: *(?:global )?(.*?)\s*$", re.IGNORECASE)

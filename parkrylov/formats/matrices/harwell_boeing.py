@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from parkrylov.errors import InputError
-from parkrylov.formats.file_matrix import MAIN, Contents, FileMatrix, Parsed, check_shape, from_root, mirrored
 from parkrylov.formats.input_file import InputFile
+from parkrylov.formats.matrices.file_matrix import MAIN, Contents, FileMatrix, Parsed, check_shape, from_root, mirrored
 from parkrylov.formats.numbers import check_ending, floats, normalized, quoted
 
 _TYPE_LINE = re.compile(rb"\s*([rcpiq][suhzr][ae])\s+(\d+)\s+(\d+)\s+(\d+)(?:\s+\d+)?\s*", re.IGNORECASE)
