@@ -11,8 +11,8 @@ import numpy as np
 from parkrylov.cli.job import Job
 from parkrylov.cli.values import Choice
 from parkrylov.errors import InputError, placed
-from parkrylov.formats.columns import Sheet
 from parkrylov.formats.input_file import InputFile
+from parkrylov.formats.tables.columns import Sheet
 from parkrylov.parallel.collectives import on_root
 from parkrylov.systems.factors.parameters import Box, Setting
 

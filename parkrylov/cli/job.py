@@ -11,8 +11,8 @@ from mpi4py import MPI
 from parkrylov.cli.console import Console
 from parkrylov.errors import InputError, ToleranceError, warn
 from parkrylov.export import plots
-from parkrylov.formats.columns import Sheet
 from parkrylov.formats.input_file import InputFile
+from parkrylov.formats.tables.columns import Sheet
 from parkrylov.loading.finder import MatrixFinder
 from parkrylov.loading.load import Loaded, load_spec
 from parkrylov.loading.spec import ModelSpec

@@ -40,7 +40,7 @@ def run(arguments: Namespace, job: "Job") -> None:
     from parkrylov.analysis.random_vibration import Spectrum, random_response
     from parkrylov.export import tables
     from parkrylov.export.plots import plot_spectra
-    from parkrylov.formats.samples import spectra_by_frequency
+    from parkrylov.formats.tables.samples import spectra_by_frequency
     from parkrylov.interface.models import wrap
     from parkrylov.parallel.collectives import on_root
     from parkrylov.systems.dense import DenseModel
@@ -73,7 +73,7 @@ def run(arguments: Namespace, job: "Job") -> None:
 
 def _with_unit(value: float, name: str) -> str:
     """An acceleration also in g, as specifications give it."""
-    from parkrylov.formats.units import GRAVITY, parsed_unit
+    from parkrylov.formats.tables.units import GRAVITY, parsed_unit
 
     if not (unit := parsed_unit(name)):
         return f"{value:.4g}"

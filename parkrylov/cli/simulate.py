@@ -90,7 +90,7 @@ def _response(arguments: Namespace, job: "Job", model: Any) -> Any:
     import numpy as np
 
     from parkrylov.analysis.simulate import simulate
-    from parkrylov.formats.samples import samples_in_time
+    from parkrylov.formats.tables.samples import samples_in_time
     from parkrylov.interface.models import wrap
     from parkrylov.parallel.collectives import on_root
     from parkrylov.systems.dense import DenseModel

@@ -1,8 +1,8 @@
 """The factors of a manifest's terms, with the tables that they name."""
 
 from parkrylov.errors import placed
-from parkrylov.formats.columns import Sheet
-from parkrylov.formats.samples import values_by_frequency
+from parkrylov.formats.tables.columns import Sheet
+from parkrylov.formats.tables.samples import values_by_frequency
 from parkrylov.loading.finder import MatrixFinder
 from parkrylov.parallel.collectives import on_root
 from parkrylov.storage.manifest import StatedTerm

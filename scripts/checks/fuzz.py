@@ -23,13 +23,13 @@ from mpi4py import MPI
 
 import parkrylov
 from parkrylov.export.parasitics.pieces import find_pieces
-from parkrylov.formats.columns import Sheet
 from parkrylov.formats.input_file import InputFile
 from parkrylov.formats.matrices.dof_maps import read_dof_map
 from parkrylov.formats.matrices.file_matrix import FileMatrix
 from parkrylov.formats.meshes.readers import read_mesh
-from parkrylov.formats.samples import samples_in_time, values_by_frequency
 from parkrylov.formats.spice.cards import own_cards
+from parkrylov.formats.tables.columns import Sheet
+from parkrylov.formats.tables.samples import samples_in_time, values_by_frequency
 from parkrylov.loading.finder import MatrixFinder
 from parkrylov.systems.factors.declared import declared_box, declared_factor
 from parkrylov.systems.factors.table import Table

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 import parkrylov
-from parkrylov.formats.columns import Sheet
 from parkrylov.formats.input_file import InputFile
-from parkrylov.formats.samples import samples_in_time, values_by_frequency
+from parkrylov.formats.tables.columns import Sheet
+from parkrylov.formats.tables.samples import samples_in_time, values_by_frequency
 from parkrylov.systems.factors.declared import declared_box, declared_factor
 
 BOX, EYE = declared_box({"k": {"range": (0, 4), "nominal": 3}}), np.eye(2)

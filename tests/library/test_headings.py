@@ -8,9 +8,9 @@ from dense import COMM
 from layouts import write
 
 from parkrylov import InputError, ModelWarning
-from parkrylov.formats.columns import Sheet
 from parkrylov.formats.input_file import InputFile
-from parkrylov.formats.samples import ratios_by_frequency, samples_in_time, spectra_by_frequency
+from parkrylov.formats.tables.columns import Sheet
+from parkrylov.formats.tables.samples import ratios_by_frequency, samples_in_time, spectra_by_frequency
 
 G = 9.80665
 SHAKERS = ["1:2:acceleration", "1:3:acceleration"]

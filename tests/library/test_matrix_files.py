@@ -17,9 +17,9 @@ from samples import BANNER, LOWER, SAVINGS, TEXTS, A
 
 from parkrylov import InputError
 from parkrylov.formats import numbers
-from parkrylov.formats.columns import Sheet
 from parkrylov.formats.input_file import InputFile
-from parkrylov.formats.samples import samples_in_time
+from parkrylov.formats.tables.columns import Sheet
+from parkrylov.formats.tables.samples import samples_in_time
 from parkrylov.loading.finder import MatrixFinder
 from parkrylov.loading.triangles import completed
 

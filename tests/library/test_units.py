@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from layouts import write
 
 from parkrylov import InputError, ModelWarning
-from parkrylov.formats.columns import Sheet
 from parkrylov.formats.input_file import InputFile
-from parkrylov.formats.samples import samples_in_time, spectra_by_frequency
-from parkrylov.formats.units import parsed_unit
+from parkrylov.formats.tables.columns import Sheet
+from parkrylov.formats.tables.samples import samples_in_time, spectra_by_frequency
+from parkrylov.formats.tables.units import parsed_unit
 
 G, INCH, POUND = 9.80665, 0.0254, 4.4482216152605
 

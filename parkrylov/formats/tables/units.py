@@ -6,7 +6,7 @@ import unicodedata
 from typing import NamedTuple
 
 from parkrylov.errors import InputError, warn
-from parkrylov.formats.columns import Column, Sheet
+from parkrylov.formats.tables.columns import Column, Sheet
 
 
 class Unit(NamedTuple):

@@ -12,8 +12,15 @@ from itertools import pairwise
 import numpy as np
 
 from parkrylov.errors import InputError, warn
-from parkrylov.formats.cells import DECIMAL_COMMA, LINES_TO_JUDGE_BY, STARTS_AS_A_NUMBER, Line, numbers_in, split_lines
 from parkrylov.formats.input_file import InputFile
+from parkrylov.formats.tables.cells import (
+    DECIMAL_COMMA,
+    LINES_TO_JUDGE_BY,
+    STARTS_AS_A_NUMBER,
+    Line,
+    numbers_in,
+    split_lines,
+)
 from parkrylov.phrases import counted
 
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")

@@ -7,8 +7,8 @@ from itertools import cycle
 import numpy as np
 
 from parkrylov.errors import InputError, warn
-from parkrylov.formats.columns import Column, Sheet
-from parkrylov.formats.units import input_factor, is_of_another_kind
+from parkrylov.formats.tables.columns import Column, Sheet
+from parkrylov.formats.tables.units import input_factor, is_of_another_kind
 
 # The lines that a shaker's controller adds to its reference.
 _LIMIT = r".*(?<![a-z])(abort|alarm|tol(erance)?)(?![a-z])"

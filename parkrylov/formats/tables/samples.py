@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from parkrylov.errors import InputError
-from parkrylov.formats.columns import Column, Sheet
-from parkrylov.formats.signals import input_signals
+from parkrylov.formats.tables.columns import Column, Sheet
+from parkrylov.formats.tables.signals import input_signals
 from parkrylov.systems.frequencies import steps_apart
 
 _PREFIXES = {"": 1, "m": 1e-3, "milli": 1e-3, "n": 1e-9, "nano": 1e-9, "p": 1e-12, "pico": 1e-12}

@@ -1,0 +1,1 @@
+"""Columns of numbers from spreadsheets and instruments: their cells, headings and units."""
