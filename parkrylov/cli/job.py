@@ -13,8 +13,8 @@ from parkrylov.errors import InputError, ToleranceError, warn
 from parkrylov.export import plots
 from parkrylov.formats.input_file import InputFile
 from parkrylov.formats.tables.columns import Sheet
-from parkrylov.loading.finder import MatrixFinder
 from parkrylov.loading.load import Loaded, load_spec
+from parkrylov.loading.matrices.finder import MatrixFinder
 from parkrylov.loading.spec import ModelSpec
 from parkrylov.parallel.collectives import anywhere, on_root
 from parkrylov.parallel.files import check_writable

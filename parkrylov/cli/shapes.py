@@ -23,7 +23,7 @@ def matched_mesh(arguments: Namespace, job: "Job", model: Any) -> Any:
     """Of a full model, or of a reduced one with its basis."""
     from parkrylov.export.on_mesh import MatchedMesh
     from parkrylov.formats.input_file import InputFile
-    from parkrylov.loading.finder import MatrixFinder
+    from parkrylov.loading.matrices.finder import MatrixFinder
     from parkrylov.systems.dense import DenseModel
 
     rows = model.basis if isinstance(model, DenseModel) else model

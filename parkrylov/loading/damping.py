@@ -7,7 +7,7 @@ import numpy as np
 from parkrylov.errors import InputError
 from parkrylov.formats.tables.columns import Sheet
 from parkrylov.formats.tables.samples import ratios_by_frequency
-from parkrylov.loading.finder import MatrixFinder
+from parkrylov.loading.matrices.finder import MatrixFinder
 from parkrylov.parallel.collectives import on_root
 from parkrylov.systems.description import Ratios
 

@@ -15,8 +15,8 @@ from parkrylov.formats.matrices.readers import holds_matrices
 from parkrylov.formats.matrices.unusable import why_unusable
 from parkrylov.interface.models import ReducedModel, System, wrap
 from parkrylov.loading.circuits.system import system_from_netlist
-from parkrylov.loading.finder import MatrixFinder
 from parkrylov.loading.layers import Layers, read_layers
+from parkrylov.loading.matrices.finder import MatrixFinder
 from parkrylov.loading.matrix_system import system_from_matrices
 from parkrylov.loading.port_names import OwnPorts, with_stated_names
 from parkrylov.loading.spec import ModelSpec

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping
 
 from parkrylov.errors import InputError
 from parkrylov.formats.matrices.file_matrix import FileMatrix, matrices_in
-from parkrylov.loading.finder import MatrixFinder
-from parkrylov.loading.maps import Maps
-from parkrylov.loading.numbering import Numbering, aligned
-from parkrylov.loading.search import Found
+from parkrylov.loading.matrices.finder import MatrixFinder
+from parkrylov.loading.matrices.maps import Maps
+from parkrylov.loading.matrices.numbering import Numbering, aligned
+from parkrylov.loading.matrices.search import Found
 
 
 def spare_ports(

@@ -18,8 +18,8 @@ import numpy as np
 
 from parkrylov.errors import InputError, warn
 from parkrylov.formats.labels import parse_label, unpack
-from parkrylov.loading.finder import MatrixFinder
-from parkrylov.loading.numbering import Numbering
+from parkrylov.loading.matrices.finder import MatrixFinder
+from parkrylov.loading.matrices.numbering import Numbering
 from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows

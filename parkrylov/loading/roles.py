@@ -3,8 +3,8 @@
 import re
 
 from parkrylov.errors import InputError
-from parkrylov.loading.names import POLYNOMIAL_NAME, SPARE_NAMES
-from parkrylov.loading.search import Found
+from parkrylov.loading.matrices.names import POLYNOMIAL_NAME, SPARE_NAMES
+from parkrylov.loading.matrices.search import Found
 from parkrylov.loading.second_order import second_order_roles
 from parkrylov.loading.spec import ModelSpec
 

@@ -2,8 +2,8 @@
 
 from parkrylov.errors import InputError
 from parkrylov.formats.matrices.file_matrix import FileMatrix
-from parkrylov.loading.patterns import Pattern, brackets_quotients, has_empty_rows, is_sorted, pattern_of
-from parkrylov.loading.search import Found
+from parkrylov.loading.matrices.patterns import Pattern, brackets_quotients, has_empty_rows, is_sorted, pattern_of
+from parkrylov.loading.matrices.search import Found
 from parkrylov.loading.spec import ModelSpec
 
 _DAMPING, _PORTS, _EIGENVALUES = "damping", "ports", "eigenvalues"

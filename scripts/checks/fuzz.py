@@ -30,7 +30,7 @@ from parkrylov.formats.meshes.readers import read_mesh
 from parkrylov.formats.spice.cards import own_cards
 from parkrylov.formats.tables.columns import Sheet
 from parkrylov.formats.tables.samples import samples_in_time, values_by_frequency
-from parkrylov.loading.finder import MatrixFinder
+from parkrylov.loading.matrices.finder import MatrixFinder
 from parkrylov.systems.factors.declared import declared_box, declared_factor
 from parkrylov.systems.factors.table import Table
 

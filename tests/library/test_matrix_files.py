@@ -20,8 +20,8 @@ from parkrylov.formats import numbers
 from parkrylov.formats.input_file import InputFile
 from parkrylov.formats.tables.columns import Sheet
 from parkrylov.formats.tables.samples import samples_in_time
-from parkrylov.loading.finder import MatrixFinder
-from parkrylov.loading.triangles import completed
+from parkrylov.loading.matrices.finder import MatrixFinder
+from parkrylov.loading.matrices.triangles import completed
 
 pytestmark = pytest.mark.distributed
 

@@ -9,7 +9,7 @@ from dense import COMM, distance
 import parkrylov
 from parkrylov.formats.matrices.file_matrix import FileMatrix
 from parkrylov.interface.models import unwrap
-from parkrylov.loading.finder import MatrixFinder
+from parkrylov.loading.matrices.finder import MatrixFinder
 
 
 def matrix(place):

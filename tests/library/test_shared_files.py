@@ -18,7 +18,7 @@ from mpi4py import MPI
 import parkrylov
 from parkrylov import InputError, Interrupted, ModelWarning, SolverError
 from parkrylov.errors import OutOfMemory
-from parkrylov.loading.finder import MatrixFinder
+from parkrylov.loading.matrices.finder import MatrixFinder
 from parkrylov.parallel import runtime, shared, sparse
 from parkrylov.reduction import in_band
 from parkrylov.solvers import mumps

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from parkrylov.errors import InputError
 from parkrylov.formats.matrices.file_matrix import FileMatrix
-from parkrylov.loading.finder import MatrixFinder
-from parkrylov.loading.numbering import is_square_role, places_among, square_matrices
+from parkrylov.loading.matrices.finder import MatrixFinder
+from parkrylov.loading.matrices.numbering import is_square_role, places_among, square_matrices
 from parkrylov.systems.labels import Labels
 
 

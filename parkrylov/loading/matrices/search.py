@@ -11,8 +11,8 @@ from parkrylov.formats.input_file import InputFile
 from parkrylov.formats.matrices.file_matrix import MAIN, FileMatrix, matrices_in
 from parkrylov.formats.matrices.readers import holds_matrices, names_its_matrices
 from parkrylov.formats.matrices.unusable import why_unusable
-from parkrylov.loading.finder import MatrixFinder
-from parkrylov.loading.names import (
+from parkrylov.loading.matrices.finder import MatrixFinder
+from parkrylov.loading.matrices.names import (
     NAMES,
     SPARE_NAMES,
     SYSTEM_NAMES,

@@ -8,7 +8,7 @@ import numpy as np
 from parkrylov.errors import InputError
 from parkrylov.formats.labels import positions
 from parkrylov.formats.matrices.file_matrix import FileMatrix
-from parkrylov.loading.patterns import padded
+from parkrylov.loading.matrices.patterns import padded
 from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows

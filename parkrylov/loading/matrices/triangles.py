@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from parkrylov.errors import InputError
 from parkrylov.formats.matrices.file_matrix import FileMatrix, mirrored, triangles
 from parkrylov.formats.matrices.tables import DENSE
-from parkrylov.loading.patterns import Pattern, pattern_of
+from parkrylov.loading.matrices.patterns import Pattern, pattern_of
 from parkrylov.parallel.rows import Rows
 
 

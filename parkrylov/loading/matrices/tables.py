@@ -6,7 +6,7 @@ from dataclasses import replace
 from parkrylov.errors import InputError
 from parkrylov.formats.matrices.file_matrix import FileMatrix
 from parkrylov.formats.matrices.tables import DENSE, FAULTY, FROM_ONE, FROM_ZERO, LABELLED
-from parkrylov.loading.names import SPARE_NAMES, SYSTEM_NAMES
+from parkrylov.loading.matrices.names import SPARE_NAMES, SYSTEM_NAMES
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows
 

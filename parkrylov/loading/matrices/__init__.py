@@ -1,0 +1,1 @@
+"""Finding a model's matrices in its files, and bringing them into one storage and numbering."""
