@@ -13,11 +13,11 @@ import scipy.sparse as sp
 
 from parkrylov.errors import InputError, warn
 from parkrylov.formats.matrices.file_matrix import FileMatrix
-from parkrylov.loading.constraints import Constraints, is_empty, is_uncoupled, no_constraints
+from parkrylov.loading.boundary.constraints import Constraints, is_empty, is_uncoupled, no_constraints
+from parkrylov.loading.boundary.named_ports import NamedPorts
+from parkrylov.loading.boundary.ports import mask_of, require_none_at
 from parkrylov.loading.draft import Draft
 from parkrylov.loading.matrices.finder import MatrixFinder
-from parkrylov.loading.named_ports import NamedPorts
-from parkrylov.loading.ports import mask_of, require_none_at
 from parkrylov.loading.spec import ModelSpec
 from parkrylov.parallel.collectives import anywhere
 from parkrylov.parallel.rows import Rows

@@ -12,8 +12,8 @@ from itertools import accumulate
 from pathlib import Path
 
 from parkrylov.errors import InputError
+from parkrylov.loading.boundary.ports import one_for_each_dof, without_kind
 from parkrylov.loading.matrices.finder import MatrixFinder
-from parkrylov.loading.ports import one_for_each_dof, without_kind
 from parkrylov.loading.spec import ModelSpec
 from parkrylov.parallel.collectives import on_root
 from parkrylov.storage.manifest import MANIFEST_NAME, Manifest, StatedTerm, is_manifest, read_manifest

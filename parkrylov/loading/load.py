@@ -14,11 +14,11 @@ from parkrylov.formats.matrices.file_matrix import FileMatrix
 from parkrylov.formats.matrices.readers import holds_matrices
 from parkrylov.formats.matrices.unusable import why_unusable
 from parkrylov.interface.models import ReducedModel, System, wrap
+from parkrylov.loading.boundary.port_names import OwnPorts, with_stated_names
 from parkrylov.loading.circuits.system import system_from_netlist
 from parkrylov.loading.layers import Layers, read_layers
 from parkrylov.loading.matrices.finder import MatrixFinder
 from parkrylov.loading.matrix_system import system_from_matrices
-from parkrylov.loading.port_names import OwnPorts, with_stated_names
 from parkrylov.loading.spec import ModelSpec
 from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.files import PathLike, named_errors

@@ -6,23 +6,23 @@ import numpy as np
 
 from parkrylov.errors import InputError, warn
 from parkrylov.formats.matrices.file_matrix import FileMatrix
-from parkrylov.loading.constraints import Constraints, constraints_in_matrices, no_constraints
+from parkrylov.loading.boundary.constraints import Constraints, constraints_in_matrices, no_constraints
+from parkrylov.loading.boundary.loads import spare_ports
+from parkrylov.loading.boundary.named_ports import NamedPorts, connect, described, in_units
+from parkrylov.loading.boundary.port_names import OwnPorts, stated_immittance, with_stated_names
+from parkrylov.loading.boundary.rotations import with_rotations
 from parkrylov.loading.converted import Moves, resume_building
 from parkrylov.loading.damping import modal_ratios, rayleigh_coefficients
 from parkrylov.loading.draft import Draft
 from parkrylov.loading.factors import read_factors
 from parkrylov.loading.layers import Layers
-from parkrylov.loading.loads import spare_ports
 from parkrylov.loading.matrices.finder import MatrixFinder
 from parkrylov.loading.matrices.maps import Maps
 from parkrylov.loading.matrices.numbering import Numbering, aligned, common_numbering, is_square_role
 from parkrylov.loading.matrices.search import Found, search
 from parkrylov.loading.matrices.tables import settled
 from parkrylov.loading.matrices.triangles import completed
-from parkrylov.loading.named_ports import NamedPorts, connect, described, in_units
-from parkrylov.loading.port_names import OwnPorts, stated_immittance, with_stated_names
 from parkrylov.loading.roles import assign_roles
-from parkrylov.loading.rotations import with_rotations
 from parkrylov.loading.spec import ModelSpec
 from parkrylov.parallel.collectives import anywhere
 from parkrylov.parallel.layout import Layout

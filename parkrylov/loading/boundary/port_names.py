@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from parkrylov.errors import warn
+from parkrylov.loading.boundary.ports import one_for_each_dof
 from parkrylov.loading.layers import Layers
-from parkrylov.loading.ports import one_for_each_dof
 from parkrylov.phrases import counted
 from parkrylov.systems.description import Description
 

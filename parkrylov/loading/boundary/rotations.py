@@ -12,8 +12,8 @@ import scipy.sparse as sp
 
 from parkrylov.errors import InputError
 from parkrylov.formats.labels import pack, unpack
+from parkrylov.loading.boundary.ports import Port
 from parkrylov.loading.draft import Draft
-from parkrylov.loading.ports import Port
 from parkrylov.parallel.collectives import anywhere, on_root
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows

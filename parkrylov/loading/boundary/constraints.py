@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from parkrylov.errors import InputError
+from parkrylov.loading.boundary.ports import Port, columns_of, mask_of, require_none_at
 from parkrylov.loading.draft import Draft
-from parkrylov.loading.ports import Port, columns_of, mask_of, require_none_at
 from parkrylov.parallel.collectives import anywhere, largest
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import scipy.sparse as sp
 
 from parkrylov.errors import InputError
-from parkrylov.loading.constraints import Constraints, add_reactions, cut_loose, with_supports
+from parkrylov.loading.boundary.constraints import Constraints, add_reactions, cut_loose, with_supports
+from parkrylov.loading.boundary.port_names import OwnPorts
+from parkrylov.loading.boundary.ports import Port, columns_of, named_port, one_for_each_dof, require_none_at
 from parkrylov.loading.draft import Draft
 from parkrylov.loading.matrices.finder import MatrixFinder
 from parkrylov.loading.matrices.numbering import Numbering
-from parkrylov.loading.port_names import OwnPorts
-from parkrylov.loading.ports import Port, columns_of, named_port, one_for_each_dof, require_none_at
 from parkrylov.loading.spec import ModelSpec
 from parkrylov.parallel.collectives import anywhere
 from parkrylov.parallel.rows import Rows

@@ -1,0 +1,1 @@
+"""Where a model meets its surroundings: inputs, outputs, loads and supports."""
