@@ -49,7 +49,7 @@ def run(arguments: Namespace, job: "Job") -> None:
     from parkrylov.export.checks import exportable, real_only
     from parkrylov.export.dmig import holds_as_it_is, write_dmig
     from parkrylov.export.matrices import write_matrix_market, write_state_space
-    from parkrylov.export.subcircuit import write_subcircuit
+    from parkrylov.export.spice.subcircuit import write_subcircuit
     from parkrylov.interface.models import wrap
     from parkrylov.loading.spec import ModelSpec
     from parkrylov.parallel.collectives import on_root

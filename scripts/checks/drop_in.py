@@ -18,7 +18,7 @@ from ngspice import simulate
 from random_circuits import Network, interconnect
 
 import parkrylov
-from parkrylov.export.subcircuit import PERIODS_IN_AN_EDGE, write_subcircuit
+from parkrylov.export.spice.subcircuit import PERIODS_IN_AN_EDGE, write_subcircuit
 from parkrylov.interface.models import unwrap
 
 Z0 = 50.0

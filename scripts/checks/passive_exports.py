@@ -27,7 +27,7 @@ from term_campaign import build
 
 import parkrylov
 from parkrylov.export.checks import exportable
-from parkrylov.export.subcircuit import write_subcircuit
+from parkrylov.export.spice.subcircuit import write_subcircuit
 from parkrylov.interface.models import unwrap, wrap
 
 MOST_GAIN = 1 + 1e-6

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from random_circuits import Network, extreme, interconnect
 
 import parkrylov
-from parkrylov.export.subcircuit import write_subcircuit
+from parkrylov.export.spice.subcircuit import write_subcircuit
 from parkrylov.interface.models import unwrap
 
 pytestmark = pytest.mark.filterwarnings("ignore:the subcircuit has .* not smaller")

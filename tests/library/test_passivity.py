@@ -16,8 +16,8 @@ from passive_exports import poles_between_loads
 import parkrylov
 from parkrylov.analysis.realization import Realization
 from parkrylov.export.checks import exportable
-from parkrylov.export.passivity import peaks_of, without_gain
-from parkrylov.export.subcircuit import write_subcircuit
+from parkrylov.export.spice.passivity import peaks_of, without_gain
+from parkrylov.export.spice.subcircuit import write_subcircuit
 from parkrylov.interface.models import unwrap, wrap
 
 ONE = np.ones((1, 1))

@@ -12,10 +12,10 @@ from pathlib import Path
 from mpi4py import MPI
 
 from parkrylov.errors import InputError, Interrupted, ModelWarning, SolverError, ToleranceError, warn
-from parkrylov.export.circuit_lines import Terminals
 from parkrylov.export.parasitics.pieces import Findings, Piece, find_pieces
-from parkrylov.export.subcircuit import unused_prefix
-from parkrylov.export.synthesis import synthesize
+from parkrylov.export.spice.circuit_lines import Terminals
+from parkrylov.export.spice.subcircuit import unused_prefix
+from parkrylov.export.spice.synthesis import synthesize
 from parkrylov.formats.input_file import InputFile
 from parkrylov.formats.spice.cards import INCLUDING, Card, own_cards
 from parkrylov.formats.spice.hierarchy import GROUND

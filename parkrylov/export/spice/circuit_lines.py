@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parkrylov.analysis.realization import Realization
-from parkrylov.export.rc_form import RcForm
+from parkrylov.export.spice.rc_form import RcForm
 from parkrylov.formats.spice.hierarchy import GROUND
 
 # A row of A below this part of the median is that of a pole at the origin, and is not scaled up further.

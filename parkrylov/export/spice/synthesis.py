@@ -11,9 +11,9 @@ import numpy as np
 
 from parkrylov.analysis.realization import Realization
 from parkrylov.analysis.stability import is_stable
-from parkrylov.export.circuit_lines import Terminals, network_lines, rc_lines, signal_lines
-from parkrylov.export.judge import Judge
-from parkrylov.export.passivity import (
+from parkrylov.export.spice.circuit_lines import Terminals, network_lines, rc_lines, signal_lines
+from parkrylov.export.spice.judge import Judge
+from parkrylov.export.spice.passivity import (
     MOST_GAIN,
     peaks_of,
     poles_of,
@@ -21,8 +21,8 @@ from parkrylov.export.passivity import (
     without_faint_slow_poles,
     without_gain,
 )
-from parkrylov.export.pole_form import dense_form, pole_forms
-from parkrylov.export.rc_form import rc_form
+from parkrylov.export.spice.pole_form import dense_form, pole_forms
+from parkrylov.export.spice.rc_form import rc_form
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import hertz_text
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from parkrylov.errors import InputError, warn
 from parkrylov.export.checks import checked_network, real_only
-from parkrylov.export.circuit_lines import Terminals
-from parkrylov.export.synthesis import Synthesis, synthesize
+from parkrylov.export.spice.circuit_lines import Terminals
+from parkrylov.export.spice.synthesis import Synthesis, synthesize
 from parkrylov.export.tables import one_line
 from parkrylov.formats.spice.hierarchy import GROUND
 from parkrylov.parallel.files import atomic

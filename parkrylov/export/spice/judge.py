@@ -9,7 +9,7 @@ import numpy as np
 from parkrylov.analysis.accuracy import ErrorNorm, PolesAndZeros, Quantity
 from parkrylov.analysis.realization import Realization
 from parkrylov.errors import SolverError
-from parkrylov.export.passivity import as_model, response_of
+from parkrylov.export.spice.passivity import as_model, response_of
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import lowest_positive
 from parkrylov.systems.network import immittance_of, port_load, reflection_sign, renormalized
