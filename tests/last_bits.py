@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from parkrylov.loading.circuits import system as circuits
 from parkrylov.parallel.layout import scramble
 from parkrylov.parallel.sparse import SparseMatrix
-from parkrylov.systems.given import Given
+from parkrylov.systems.building.given import Given
 
 
 def disturbed(i, j, values, seed):

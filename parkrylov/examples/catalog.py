@@ -13,8 +13,8 @@ from parkrylov.examples.panel import panel
 from parkrylov.examples.structure import Plate
 from parkrylov.examples.waveguide import waveguide
 from parkrylov.interface.models import System, wrap
+from parkrylov.systems.building.given import communicator
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.given import communicator
 
 
 class Example(NamedTuple):

@@ -8,10 +8,10 @@ from mpi4py import MPI
 
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows
-from parkrylov.systems.assembly import assemble
+from parkrylov.systems.building.assembly import assemble
+from parkrylov.systems.building.given import Given
 from parkrylov.systems.description import Description
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.given import Given
 
 _BOX = np.array([35e-3, 20e-3, 15e-3])
 _PERMEABILITY, _PERMITTIVITY = 4e-7 * np.pi, 8.8541878e-12

@@ -9,10 +9,10 @@ from mpi4py import MPI
 
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows
-from parkrylov.systems.assembly import assemble
+from parkrylov.systems.building.assembly import assemble
+from parkrylov.systems.building.given import Given
 from parkrylov.systems.description import Description
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.given import Given
 
 _TOTAL_CAPACITANCE, _BRANCH_INDUCTANCE, _BRANCH_RESISTANCE, _COUPLING, _LOAD = 400e-12, 1e-9, 0.3, 0.2, 50.0
 _PORTS = ((0.1, 0.2), (0.85, 0.4), (0.45, 0.9))

@@ -10,12 +10,12 @@ from mpi4py import MPI
 from parkrylov.examples.structure import Plate
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows
-from parkrylov.systems.assembly import assemble, term_role
-from parkrylov.systems.damping import Damping
+from parkrylov.systems.building.assembly import assemble, term_role
+from parkrylov.systems.building.damping import Damping
+from parkrylov.systems.building.given import Given
 from parkrylov.systems.description import Description
 from parkrylov.systems.factors.declared import declared_box, declared_factor
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.given import Given
 
 _EDGES, _RAYLEIGH = (0.5, 0.3, 0.02), (2.0, 1e-7)
 _RUBBER = "pad * (1 + 50 * (1e-5 * s)**0.6) / (1 + (1e-5 * s)**0.6)"

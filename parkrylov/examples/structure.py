@@ -11,10 +11,10 @@ from mpi4py import MPI
 
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows, linear_combination
-from parkrylov.systems.assembly import assemble
+from parkrylov.systems.building.assembly import assemble
+from parkrylov.systems.building.given import Deferred, Given
 from parkrylov.systems.description import Description
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.given import Deferred, Given
 
 _YOUNG, _POISSON, _DENSITY = 210e9, 0.3, 7850.0
 _RAYLEIGH, _DASHPOT = (2.0, 1e-7), 2e3

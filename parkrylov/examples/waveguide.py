@@ -12,11 +12,11 @@ from mpi4py import MPI
 
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows
-from parkrylov.systems.assembly import assemble, term_role
+from parkrylov.systems.building.assembly import assemble, term_role
+from parkrylov.systems.building.given import Given
 from parkrylov.systems.description import Description
 from parkrylov.systems.factors.declared import declared_box, declared_factor
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.given import Given
 
 _WIDTH, _HEIGHT, _FEED, _IRIS = 22.86e-3, 10.16e-3, 15e-3, 2e-3
 _APERTURES, _CAVITIES = (12.5e-3, 8.81e-3), (15.3e-3, 17.1e-3)  # the outer ones, and the inner

@@ -12,12 +12,12 @@ import numpy as np
 
 from parkrylov.errors import InputError
 from parkrylov.interface.models import System, wrap
-from parkrylov.systems.assembly import assemble, term_role
-from parkrylov.systems.damping import Damping
+from parkrylov.systems.building.assembly import assemble, term_role
+from parkrylov.systems.building.damping import Damping
+from parkrylov.systems.building.given import Given, are_vectors, communicator
 from parkrylov.systems.description import Description
 from parkrylov.systems.factors.declared import MOST_TERMS, declared_box, declared_factor, require_use
 from parkrylov.systems.factors.table import Table
-from parkrylov.systems.given import Given, are_vectors, communicator
 
 
 def higher_order(

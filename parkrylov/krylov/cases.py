@@ -12,7 +12,7 @@ from parkrylov.parallel.collectives import agreed, anywhere
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.runtime import PETSc
 from parkrylov.parallel.sparse import SparseMatrix, multiply_by_column
-from parkrylov.systems.given import Given, communicator
+from parkrylov.systems.building.given import Given, communicator
 
 
 class _Operator:

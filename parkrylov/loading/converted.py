@@ -22,10 +22,10 @@ from parkrylov.loading.spec import ModelSpec
 from parkrylov.parallel.collectives import anywhere
 from parkrylov.parallel.rows import Rows
 from parkrylov.storage.manifest import Manifest
-from parkrylov.systems.built_in import BuiltIn, Hold
+from parkrylov.systems.building.built_in import BuiltIn, Hold
+from parkrylov.systems.building.given import Given
 from parkrylov.systems.description import MOTIONS, Description
 from parkrylov.systems.factors.factor import Factor
-from parkrylov.systems.given import Given
 
 _REMEDY = "Convert the original files without"
 

@@ -4,16 +4,16 @@ from dataclasses import dataclass, field
 
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows
-from parkrylov.systems.assembly import assemble, term_role
-from parkrylov.systems.built_in import BuiltIn
-from parkrylov.systems.damping import Damping, add_damping
+from parkrylov.systems.building.assembly import assemble, term_role
+from parkrylov.systems.building.built_in import BuiltIn
+from parkrylov.systems.building.damping import Damping, add_damping
+from parkrylov.systems.building.given import Given
 from parkrylov.systems.description import Description
 from parkrylov.systems.factors.declared import MOST_TERMS
 from parkrylov.systems.factors.factor import Factor
 from parkrylov.systems.factors.laurent import power_factor, times_power
 from parkrylov.systems.factors.parameters import Parameter
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.given import Given
 
 
 @dataclass

@@ -6,7 +6,7 @@ from parkrylov.formats.tables.samples import values_by_frequency
 from parkrylov.loading.matrices.finder import MatrixFinder
 from parkrylov.parallel.collectives import on_root
 from parkrylov.storage.manifest import StatedTerm
-from parkrylov.systems.assembly import term_role
+from parkrylov.systems.building.assembly import term_role
 from parkrylov.systems.factors.declared import declared_factor, require_use
 from parkrylov.systems.factors.factor import Factor
 from parkrylov.systems.factors.parameters import Box

@@ -26,9 +26,9 @@ from parkrylov.parallel.ledger import phase
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.storage.basis import read_basis
 from parkrylov.storage.reduced_model import is_reduced, read_reduced
+from parkrylov.systems.building.given import communicator
 from parkrylov.systems.dense import DenseModel, Model
 from parkrylov.systems.description import Description
-from parkrylov.systems.given import communicator
 
 
 @dataclass(frozen=True)

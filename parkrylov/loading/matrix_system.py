@@ -29,10 +29,10 @@ from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows
 from parkrylov.phrases import listing
 from parkrylov.storage.manifest import IDENTITY
-from parkrylov.systems.damping import Damping
+from parkrylov.systems.building.damping import Damping
+from parkrylov.systems.building.given import Deferred, Given
 from parkrylov.systems.description import Description, ratios_text
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.given import Deferred, Given
 
 _STRUCTURES_WORDS = {"P0": "K", "P1": "damping", "P2": "M", "L0": "Cp", "L1": "Cv", "D": "feedthrough"}
 

@@ -28,6 +28,7 @@ from parkrylov.reduction.instability import warn_of_instability
 from parkrylov.reduction.route import Route, route_in_band
 from parkrylov.solvers.options import SolverOptions
 from parkrylov.storage.checkpoint import Checkpoint
+from parkrylov.systems.building.given import communicator
 from parkrylov.systems.circuits.solver import CircuitSolver
 from parkrylov.systems.circuits.system import CircuitSystem
 from parkrylov.systems.dense import DenseModel, FieldBasis, as_system, require_polynomial
@@ -35,7 +36,6 @@ from parkrylov.systems.description import ENDLESS_MOTION, Description
 from parkrylov.systems.factors.survey import require_band
 from parkrylov.systems.frequencies import Band, checked_band, hertz_text
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.given import communicator
 from parkrylov.systems.linearization import Linearization
 from parkrylov.systems.network import DEFAULT_Z0
 from parkrylov.systems.terms import ONE

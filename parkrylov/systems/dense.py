@@ -12,7 +12,8 @@ from parkrylov.errors import InputError, warn
 from parkrylov.parallel.collectives import agreed
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.runtime import one_blas_thread
-from parkrylov.systems.assembly import assemble, term_role
+from parkrylov.systems.building.assembly import assemble, term_role
+from parkrylov.systems.building.given import Given
 from parkrylov.systems.dc_limit import Limit, limit_from
 from parkrylov.systems.description import Description
 from parkrylov.systems.factors.factor import Factor, Function
@@ -28,7 +29,6 @@ from parkrylov.systems.frequencies import (
     lowest_positive,
 )
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.given import Given
 from parkrylov.systems.labels import Labels
 from parkrylov.systems.modes import Modes
 from parkrylov.systems.network import (

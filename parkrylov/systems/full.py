@@ -15,7 +15,7 @@ from parkrylov.parallel.runtime import collect_garbage, one_blas_thread
 from parkrylov.parallel.sparse import SparseMatrix
 from parkrylov.phrases import counted
 from parkrylov.solvers.options import SolverOptions
-from parkrylov.systems.built_in import BuiltIn
+from parkrylov.systems.building.built_in import BuiltIn
 from parkrylov.systems.description import Description, Ratios
 from parkrylov.systems.factored import Operator
 from parkrylov.systems.factors.factor import Factor

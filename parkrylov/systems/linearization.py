@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from parkrylov.errors import InputError
+from parkrylov.systems.building.given import local_block
 from parkrylov.systems.factored import FactoredMatrix
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.given import local_block
 from parkrylov.systems.shifted_solver import ShiftedSolver
 
 State = list[np.ndarray]

@@ -16,10 +16,10 @@ from parkrylov.parallel.collectives import anywhere, largest
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows
 from parkrylov.phrases import counted
-from parkrylov.systems.built_in import Hold
+from parkrylov.systems.building.built_in import Hold
+from parkrylov.systems.building.given import Given
 from parkrylov.systems.description import MOTIONS
 from parkrylov.systems.factors.laurent import power_factor
-from parkrylov.systems.given import Given
 
 # Abaqus holds an unknown by 1e36 on the diagonal, and moves it by a load of 1e36 times the displacement.
 _PENALTY = 0.99e36

@@ -23,12 +23,12 @@ from parkrylov.parallel.collectives import agreed
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import scatter
 from parkrylov.parallel.sparse import SparseMatrix
-from parkrylov.systems.assembly import assemble
+from parkrylov.systems.building.assembly import assemble
+from parkrylov.systems.building.given import Deferred, Given
 from parkrylov.systems.circuits.branches import BranchMatrix
 from parkrylov.systems.circuits.system import CircuitSystem
 from parkrylov.systems.description import Description
 from parkrylov.systems.factored import FactoredMatrix
-from parkrylov.systems.given import Deferred, Given
 from parkrylov.systems.terms import Power, Terms
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from parkrylov.errors import InputError
 from parkrylov.parallel.collectives import total
 from parkrylov.parallel.layout import Layout
-from parkrylov.systems.given import Given
+from parkrylov.systems.building.given import Given
 
 
 def rigid_body_modes(coordinates: Given, layout: Layout) -> tuple[np.ndarray, int]:

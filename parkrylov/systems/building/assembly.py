@@ -11,15 +11,15 @@ from parkrylov.parallel.collectives import anywhere
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows
 from parkrylov.parallel.sparse import SparseMatrix
-from parkrylov.systems.built_in import BuiltIn
-from parkrylov.systems.damping import Damping, add_damping
+from parkrylov.systems.building.built_in import BuiltIn
+from parkrylov.systems.building.damping import Damping, add_damping
+from parkrylov.systems.building.given import Given
+from parkrylov.systems.building.nullspace import rigid_body_modes
 from parkrylov.systems.description import Description
 from parkrylov.systems.factored import FactoredMatrix, Operator
 from parkrylov.systems.factors.factor import Factor
 from parkrylov.systems.factors.folding import folded_operators, folded_ports, powers_of
 from parkrylov.systems.full import MOST_FIELDS, FullSystem
-from parkrylov.systems.given import Given
-from parkrylov.systems.nullspace import rigid_body_modes
 from parkrylov.systems.terms import ONE, Coefficient, Power, Terms
 
 _MOST_PORTS = 10_000

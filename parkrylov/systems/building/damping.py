@@ -10,12 +10,12 @@ from parkrylov.errors import InputError
 from parkrylov.parallel.collectives import anywhere
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows, linear_combination
-from parkrylov.systems.built_in import BuiltIn
+from parkrylov.systems.building.built_in import BuiltIn
+from parkrylov.systems.building.given import Given
 from parkrylov.systems.factors.factor import Factor
 from parkrylov.systems.factors.folding import powers_of
 from parkrylov.systems.factors.laurent import power_factor
 from parkrylov.systems.factors.parameters import Parameter
-from parkrylov.systems.given import Given
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Making a distributed system from the matrices that a caller gave."""
