@@ -14,9 +14,9 @@ from parkrylov.errors import Error, InputError, Interrupted, ModelWarning, Solve
 
 # The command starts PETSc itself, with the user's options, and not at all for --help.
 if not _is_command():
+    from parkrylov.analysis.eigen.poles import poles
     from parkrylov.analysis.field import reconstruct
     from parkrylov.analysis.moments import moments
-    from parkrylov.analysis.poles import poles
     from parkrylov.analysis.properties import properties
     from parkrylov.analysis.random_vibration import random_response
     from parkrylov.analysis.simulate import simulate

@@ -15,9 +15,9 @@ import numpy as np
 from mpi4py import MPI
 
 from parkrylov.analysis.dips import zeros_of_entries
+from parkrylov.analysis.eigen.spectrum import mixture, rough_poles, rough_zeros
 from parkrylov.analysis.nonlinear.resonances import poles_beside
 from parkrylov.analysis.partition import WHOLE, Partition
-from parkrylov.analysis.spectrum import mixture, rough_poles, rough_zeros
 from parkrylov.parallel.collectives import on_root, shared_long_tasks
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.description import Description

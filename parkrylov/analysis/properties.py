@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parkrylov.analysis.accuracy import FLOOR, PolesAndZeros
-from parkrylov.analysis.stability import are_equal, dissipates, is_semidefinite, is_stable, terminated
+from parkrylov.analysis.eigen.stability import are_equal, dissipates, is_semidefinite, is_stable, terminated
 from parkrylov.interface.models import ReducedModel, unwrap_reduced
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.dense import DenseModel, require_polynomial

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from parkrylov.analysis.accuracy import SHARPEST, PolesAndZeros
-from parkrylov.analysis.stability import is_stable
+from parkrylov.analysis.eigen.stability import is_stable
 from parkrylov.errors import InputError, warn
 from parkrylov.interface.models import ReducedModel, unwrap_reduced
 from parkrylov.parallel.runtime import one_blas_thread

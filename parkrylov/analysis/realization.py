@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from parkrylov.analysis.accuracy import ErrorNorm, PolesAndZeros
-from parkrylov.analysis.spectrum import finite_subspace
+from parkrylov.analysis.eigen.spectrum import finite_subspace
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import lowest_positive
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from parkrylov.analysis.eigen.stability import warn_if_unstable
 from parkrylov.analysis.nonlinear.time_form import time_form
-from parkrylov.analysis.stability import warn_if_unstable
 from parkrylov.analysis.transient.causality import REMEDY, require_causal
 from parkrylov.analysis.transient.out_of_band import warn_of_content_outside
 from parkrylov.analysis.transient.refinement import Refinement, most_times, output_sizes

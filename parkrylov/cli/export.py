@@ -45,7 +45,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace, job: "Job") -> None:
-    from parkrylov.analysis.stability import warn_if_unstable
+    from parkrylov.analysis.eigen.stability import warn_if_unstable
     from parkrylov.export.checks import exportable, real_only
     from parkrylov.export.dmig import holds_as_it_is, write_dmig
     from parkrylov.export.matrices import write_matrix_market, write_state_space

@@ -42,7 +42,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace, job: "Job") -> None:
-    from parkrylov.analysis.poles import poles
+    from parkrylov.analysis.eigen.poles import poles
     from parkrylov.cli.family import chosen_family
     from parkrylov.export import tables
     from parkrylov.export.plots import plot_campbell, plot_poles
@@ -84,8 +84,8 @@ def run(arguments: Namespace, job: "Job") -> None:
 def _with_shapes(arguments: Namespace, job: "Job", model: Any) -> None:
     import numpy as np
 
-    from parkrylov.analysis.poles import poles_and_vectors
-    from parkrylov.analysis.shapes import effective_masses, normal_modes, reduced_shapes
+    from parkrylov.analysis.eigen.poles import poles_and_vectors
+    from parkrylov.analysis.eigen.shapes import effective_masses, normal_modes, reduced_shapes
     from parkrylov.export import tables
     from parkrylov.parallel.collectives import on_root
     from parkrylov.systems.dense import DenseModel

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parkrylov.analysis.poles import Poles
+from parkrylov.analysis.eigen.poles import Poles
 from parkrylov.analysis.random_vibration import RandomResponse
 from parkrylov.analysis.simulate import TimeResponse
 from parkrylov.extras import require

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parkrylov.analysis.shapes import turned_real
+from parkrylov.analysis.eigen.shapes import turned_real
 from parkrylov.export.plots import save_figure
 from parkrylov.extras import require
 from parkrylov.formats.meshes.mesh import Mesh

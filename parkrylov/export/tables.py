@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parkrylov.analysis.poles import Poles
+from parkrylov.analysis.eigen.poles import Poles
 from parkrylov.analysis.random_vibration import RandomResponse
 from parkrylov.analysis.simulate import TimeResponse
 from parkrylov.formats.arrays import write_arrays

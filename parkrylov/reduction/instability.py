@@ -4,8 +4,8 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from parkrylov.analysis.eigensolver import rough_nearest_poles
-from parkrylov.analysis.stability import unstable_poles
+from parkrylov.analysis.eigen.eigensolver import rough_nearest_poles
+from parkrylov.analysis.eigen.stability import unstable_poles
 from parkrylov.errors import SolverError, warn
 from parkrylov.parallel.collectives import shared_map, tell
 from parkrylov.phrases import counted

@@ -16,7 +16,7 @@ from dense import chain, distance
 from running import ROOT, run
 
 import parkrylov
-from parkrylov.analysis.poles import Poles
+from parkrylov.analysis.eigen.poles import Poles
 from parkrylov.analysis.properties import Properties
 from parkrylov.analysis.random_vibration import RandomResponse
 from parkrylov.analysis.simulate import TimeResponse

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from dense import COMM, whole
 
 import parkrylov
-from parkrylov.analysis.eigensolver import rough_nearest_poles
+from parkrylov.analysis.eigen.eigensolver import rough_nearest_poles
 from parkrylov.interface.models import unwrap
 from parkrylov.krylov.arnoldi import CompactArnoldi
 from parkrylov.krylov.system_recurrences import system_recurrence

@@ -12,7 +12,7 @@ from scipy.special import gammainc
 
 import parkrylov
 from parkrylov import InputError, Interrupted
-from parkrylov.analysis.stability import is_stable
+from parkrylov.analysis.eigen.stability import is_stable
 from parkrylov.interface.models import unwrap
 from parkrylov.krylov.fields import find_fields
 from parkrylov.krylov.tall import TallBasis

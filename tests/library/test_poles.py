@@ -9,7 +9,7 @@ from dense import Dense, chain, once
 from scipy.sparse.linalg import eigs
 
 import parkrylov
-from parkrylov.analysis.stability import unstable_poles
+from parkrylov.analysis.eigen.stability import unstable_poles
 from parkrylov.interface.models import wrap
 from parkrylov.parallel.runtime import PETSc
 from parkrylov.systems.dense import DenseModel

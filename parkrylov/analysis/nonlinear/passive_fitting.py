@@ -13,9 +13,9 @@ import numpy as np
 import scipy  # which loads `optimize` on first use
 from numpy.polynomial.polynomial import polyval
 
+from parkrylov.analysis.eigen.stability import are_equal, is_semidefinite
 from parkrylov.analysis.nonlinear.fitting import CLEARLY_BETTER, EXACT, MOST_POLES, Samples, free_poles
 from parkrylov.analysis.nonlinear.rational import Fraction, Rational, denominator_of
-from parkrylov.analysis.stability import are_equal, is_semidefinite
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.factor import Factor
 from parkrylov.systems.factors.folding import powers_of

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from parkrylov.analysis.accuracy import PolesAndZeros, promised_norm
+from parkrylov.analysis.eigen.stability import unstable_poles
 from parkrylov.analysis.nonlinear.fitting import rational_fits
 from parkrylov.analysis.nonlinear.further_states import Fits, is_exact, ranks_of_factors, realized
 from parkrylov.analysis.nonlinear.passive_fitting import flow_powers, passive_fits, sign_of_terms
 from parkrylov.analysis.nonlinear.proper_form import proper_form, with_derivatives
 from parkrylov.analysis.nonlinear.rational import Rational
-from parkrylov.analysis.stability import unstable_poles
 from parkrylov.errors import InputError, SolverError, warn
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.dense import DenseModel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parkrylov.analysis.stability import grows_at_negative_frequencies_only
+from parkrylov.analysis.eigen.stability import grows_at_negative_frequencies_only
 from parkrylov.errors import InputError
 from parkrylov.parallel.collectives import anywhere
 from parkrylov.parallel.sparse import SparseMatrix

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parkrylov.analysis.stability import is_stable
+from parkrylov.analysis.eigen.stability import is_stable
 from parkrylov.analysis.transient.grid import StepGrid
 from parkrylov.analysis.transient.run import Run, run_through
 from parkrylov.analysis.transient.stepping import Stepper

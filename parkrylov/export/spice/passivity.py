@@ -11,9 +11,9 @@ import numpy as np
 import scipy  # which loads `optimize` on first use
 import scipy.linalg as la
 
+from parkrylov.analysis.eigen.spectrum import finite_spectrum
 from parkrylov.analysis.gain import Peaks, gain_peaks, in_chunks, resolving_rates
 from parkrylov.analysis.realization import Realization
-from parkrylov.analysis.spectrum import finite_spectrum
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.pencil import EPSILON
 

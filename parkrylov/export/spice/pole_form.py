@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg as la
 
+from parkrylov.analysis.eigen.spectrum import NEAR_INFINITY, finite_subspace
 from parkrylov.analysis.realization import Realization, descriptor
-from parkrylov.analysis.spectrum import NEAR_INFINITY, finite_subspace
 from parkrylov.errors import SolverError
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import central_rate, lowest_positive

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parkrylov.analysis.eigen.stability import is_stable
 from parkrylov.analysis.realization import Realization
-from parkrylov.analysis.stability import is_stable
 from parkrylov.export.spice.circuit_lines import Terminals, network_lines, rc_lines, signal_lines
 from parkrylov.export.spice.judge import Judge
 from parkrylov.export.spice.passivity import (

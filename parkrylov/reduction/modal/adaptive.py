@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parkrylov.analysis.accuracy import local_maxima
+from parkrylov.analysis.eigen.rigid import full_modes
 from parkrylov.analysis.partition import Partition
-from parkrylov.analysis.rigid import full_modes
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import on_root, shared_long_tasks, tell
 from parkrylov.parallel.ledger import phase

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parkrylov.analysis.accuracy import SHARPEST
-from parkrylov.analysis.stability import is_stable
+from parkrylov.analysis.eigen.stability import is_stable
 from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import on_root, shared_map, tell
 from parkrylov.parallel.ledger import count, phase

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parkrylov.analysis.eigensolver import Eigenpairs, nearest_eigenpairs
+from parkrylov.analysis.eigen.eigensolver import Eigenpairs, nearest_eigenpairs
+from parkrylov.analysis.eigen.rigid import Modes, full_modes, is_structure, reduced_modes
+from parkrylov.analysis.eigen.spectrum import finite_spectrum
+from parkrylov.analysis.eigen.uncoupled import uncoupled_rows, without_poles_of
 from parkrylov.analysis.nonlinear.large_poles import nearest_large_poles
 from parkrylov.analysis.nonlinear.small_poles import backward_errors, nearest_small_poles
-from parkrylov.analysis.rigid import Modes, full_modes, is_structure, reduced_modes
-from parkrylov.analysis.spectrum import finite_spectrum
-from parkrylov.analysis.uncoupled import uncoupled_rows, without_poles_of
 from parkrylov.errors import InputError, warn
 from parkrylov.interface.models import ReducedModel, System, unwrap_model
 from parkrylov.parallel.runtime import one_blas_thread

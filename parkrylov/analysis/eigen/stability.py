@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parkrylov.analysis.spectrum import polished, suspects_of_growth
+from parkrylov.analysis.eigen.spectrum import polished, suspects_of_growth
 from parkrylov.errors import warn
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.network import DEFAULT_Z0

@@ -1,0 +1,1 @@
+"""Poles, zeros and mode shapes of full and reduced models, and which poles grow."""
