@@ -14,23 +14,15 @@ from parkrylov.errors import Error, InputError, Interrupted, ModelWarning, Solve
 
 # The command starts PETSc itself, with the user's options, and not at all for --help.
 if not _is_command():
-    from parkrylov.analysis.eigen.poles import poles
-    from parkrylov.analysis.field import reconstruct
-    from parkrylov.analysis.moments import moments
-    from parkrylov.analysis.properties import properties
-    from parkrylov.analysis.random_vibration import random_response
-    from parkrylov.analysis.simulate import simulate
-    from parkrylov.examples.catalog import example
-    from parkrylov.export.bridges import from_pymor, to_control, to_pymor, to_scipy, to_skrf
+    from parkrylov.interface.analysis import moments, poles, properties, random_response, reconstruct, simulate
+    from parkrylov.interface.bridges import from_pymor, to_control, to_pymor, to_scipy, to_skrf
     from parkrylov.interface.constructors import from_terms, higher_order, integro_dae, second_order, state_space
+    from parkrylov.interface.files import example, load, save
     from parkrylov.interface.first_order import first_order
+    from parkrylov.interface.krylov import block_krylov
     from parkrylov.interface.models import ReducedModel, System
+    from parkrylov.interface.reduction import reduce, verify
     from parkrylov.krylov.cases import CaseI, CaseII
-    from parkrylov.krylov.compact import block_krylov
-    from parkrylov.loading.load import load
-    from parkrylov.reduction.reduce import reduce
-    from parkrylov.reduction.verify import verify
-    from parkrylov.storage.save import save
 
 __all__ = [
     "CaseI",

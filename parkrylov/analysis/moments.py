@@ -3,33 +3,18 @@
 import numpy as np
 
 from parkrylov.errors import InputError
-from parkrylov.interface.models import ReducedModel, System, unwrap_model
 from parkrylov.krylov.system_recurrences import checked_shift, taylor_weight
 from parkrylov.parallel.runtime import one_blas_thread
-from parkrylov.systems.dense import as_system, fixed_at, require_polynomial
+from parkrylov.systems.dense import Model, as_system, fixed_at, require_polynomial
 
 
-def moments(model: System | ReducedModel, s0: complex, k: int, *, options_prefix: str = "") -> np.ndarray:
-    """The Taylor coefficients m_j in H(s) = sum of m_j (s - s0)^j. Collective for a full model.
-
-    Args:
-        model: A full or reduced model.
-        s0: A point of the s-plane, in rad/s.
-        k: How many.
-        options_prefix: PETSc options that start with it steer the solver.
-
-    Returns:
-        m_0 ... m_(k-1), shaped (k, output, input).
-
-    Raises:
-        InputError: The model is no polynomial in s, k is below 1, or s0 is not finite, or is 0 for an integro-DAE.
-        SolverError: s0 is a pole.
-    """
+def taylor_coefficients(model: Model, s0: complex, k: int, options_prefix: str) -> np.ndarray:
+    """Return the first k of H at s0, shaped (k, output, input). Collective for a full model."""
     if k < 1:
         raise InputError("k must be at least 1")
     with (
         one_blas_thread(),
-        fixed_at(unwrap_model(model)) as fixed,
+        fixed_at(model) as fixed,
         as_system(fixed) as system,
         system.solver(options_prefix) as solver,
     ):

@@ -6,9 +6,8 @@ import numpy as np
 
 from parkrylov.analysis.accuracy import FLOOR, PolesAndZeros
 from parkrylov.analysis.eigen.stability import are_equal, dissipates, is_semidefinite, is_stable, terminated
-from parkrylov.interface.models import ReducedModel, unwrap_reduced
 from parkrylov.parallel.runtime import one_blas_thread
-from parkrylov.systems.dense import DenseModel, require_polynomial
+from parkrylov.systems.dense import DenseModel
 
 _LEAST_SLACK = 1e-7  # of a sampled H, which is no more accurate than its small matrices are well conditioned
 # Moves the sample frequencies off the round numbers at which a made-up model has its poles.
@@ -32,23 +31,6 @@ class Properties:
         stable = "stable" if self.stable else "UNSTABLE"
         reciprocal = "reciprocal" if self.reciprocal else "not reciprocal"
         return f"{stable}, {passive}, {reciprocal}"
-
-
-def properties(model: ReducedModel) -> Properties:
-    """Judge a reduced model by its matrices where they tell, and else by its poles and response.
-
-    Args:
-        model: A reduced model, which is judged at its nominal parameters.
-
-    Returns:
-        Whether it is stable, passive and reciprocal.
-
-    Raises:
-        InputError: It is a full model, or no polynomial in s.
-    """
-    inner = unwrap_reduced(model, "stability and passivity are checked on a reduced model").nominal
-    require_polynomial(inner, "judging stability and passivity")
-    return properties_of(inner)
 
 
 def verdicts(model: DenseModel) -> str:

@@ -8,7 +8,6 @@ import numpy as np
 from parkrylov.analysis.accuracy import SHARPEST, PolesAndZeros
 from parkrylov.analysis.eigen.stability import is_stable
 from parkrylov.errors import InputError, warn
-from parkrylov.interface.models import ReducedModel, unwrap_reduced
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.description import Description
@@ -84,53 +83,37 @@ class Spectrum:
         return np.where(f0 * first * last > 0, logarithmic, first + (last - first) * (f - f0) / (f1 - f0))
 
 
-def random_response(model: ReducedModel, frequencies: Any, psd: Any, *, band: Band | None = None) -> RandomResponse:
-    """The spectra and RMS values of the outputs, for inputs that are random and not correlated.
-
-    Args:
-        model: A reduced model, at its nominal parameters. Its band must hold the frequencies, but for a sliver at
-            0 Hz.
-        frequencies: In Hz. The densities are joined by straight lines on logarithmic axes, and are zero beyond them.
-            A step has its frequency twice.
-        psd: The one-sided density per hertz at each: one for all inputs, or a row with one for each.
-        band: In Hz, if only this part of the spectrum is to count.
-
-    Returns:
-        The densities at enough frequencies to draw every peak, and RMS values from an integration of their own.
-
-    Raises:
-        InputError: The spectrum is faulty or leaves the model's band, or the model is unstable or undamped in it.
-    """
-    inner = unwrap_reduced(model, "a random response needs a reduced model; reduce this one over the spectrum").nominal
-    spectrum = Spectrum.of(frequencies, psd, inner.D.shape[1])
+def response_to_spectrum(model: DenseModel, frequencies: Any, psd: Any, band: Band | None) -> RandomResponse:
+    """Integrate the outputs' densities. The arguments are those of `parkrylov.random_response`."""
+    spectrum = Spectrum.of(frequencies, psd, model.D.shape[1])
     low, high = spectrum.within(band)
-    sliver = np.zeros(inner.D.shape[1])
-    if inner.band and low == 0 < inner.band[0] < high:
-        sliver = spectrum.rms((0, inner.band[0])) ** 2
-        if inner.band[0] <= _LOWEST * high * (1 + _ROUNDING) or (sliver <= _SLIVER * spectrum.rms(band) ** 2).all():
-            low = inner.band[0]
-    if inner.band and (low < inner.band[0] * (1 - _ROUNDING) or high > inner.band[1] * (1 + _ROUNDING)):
+    sliver = np.zeros(model.D.shape[1])
+    if model.band and low == 0 < model.band[0] < high:
+        sliver = spectrum.rms((0, model.band[0])) ** 2
+        if model.band[0] <= _LOWEST * high * (1 + _ROUNDING) or (sliver <= _SLIVER * spectrum.rms(band) ** 2).all():
+            low = model.band[0]
+    if model.band and (low < model.band[0] * (1 - _ROUNDING) or high > model.band[1] * (1 + _ROUNDING)):
         raise InputError(
             f"the spectrum runs from {hertz_text(low)} to {hertz_text(high)}, but the model holds from "
-            f"{' to '.join(map(hertz_text, inner.band))}; reduce it over the spectrum, or give a band to cut that"
+            f"{' to '.join(map(hertz_text, model.band))}; reduce it over the spectrum, or give a band to cut that"
         )
     with one_blas_thread():
-        features = PolesAndZeros.of(inner, (low, high))
-        _require_damping(inner, features)
+        features = PolesAndZeros.of(model, (low, high))
+        _require_damping(model, features)
         corners = spectrum.frequencies[(low < spectrum.frequencies) & (spectrum.frequencies < high)]
         # The plot's axis is logarithmic, even if the spectrum starts at 0.
         slowest = np.abs(features.poles[features.poles != 0]).min(initial=high)
         decades = np.geomspace(slowest / 100, high, _LEAST_POINTS * (low == 0))
         grid = np.unique(np.r_[low, features.resolving_grid(log=low > 0), decades, corners, high])
-        respond = inner.responder(grid)
+        respond = model.responder(grid)
 
         def densities(at: np.ndarray) -> np.ndarray:
-            return np.einsum("fij,fj->fi", np.abs(inner.D + respond(inner.points(at))) ** 2, spectrum(at))
+            return np.einsum("fij,fj->fi", np.abs(model.D + respond(model.points(at))) ** 2, spectrum(at))
 
         edges = np.unique(np.r_[low, features.fine_grid(), corners, high])
         squares = _integral(densities, edges)
         if sliver.any():
-            squares = squares + _below_the_band(inner, sliver, squares)
+            squares = squares + _below_the_band(model, sliver, squares)
         return RandomResponse(grid, densities(grid), np.sqrt(squares))
 
 

@@ -15,7 +15,6 @@ from parkrylov.analysis.transient.refinement import Refinement, most_times, outp
 from parkrylov.analysis.transient.stepping import DenseStepper, DistributedStepper, Stepper
 from parkrylov.analysis.transient.waveforms import Corners, Signal, departures, derivative, sampled, warn_if_out_of_step
 from parkrylov.errors import InputError, warn
-from parkrylov.interface.models import ReducedModel, System, unwrap_model
 from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.dense import DenseModel, Model, fixed_at, require_polynomial
@@ -45,45 +44,20 @@ class TimeResponse:
     peak_time: np.ndarray | None = None
 
 
-def simulate(
-    model: System | ReducedModel,
-    u: str | Callable[[np.ndarray], Any] | tuple[Any, Any] | None = None,
+def time_response(
+    model: Model,
+    u: str | Callable[[np.ndarray], Any] | tuple[Any, Any] | None,
     *,
-    duration: float | None = None,
-    points: int | None = None,
-    amplitudes: Any = None,
-    initial_state: Sequence[Any] | None = None,
-    tol: float = 1e-6,
-    options_prefix: str = "",
+    duration: float | None,
+    points: int | None,
+    amplitudes: Any,
+    initial_state: Sequence[Any] | None,
+    tol: float,
+    options_prefix: str,
 ) -> TimeResponse:
-    """The response in time. Collective for a full model.
-
-    Parameters are at their nominal values. A reduced model's other factors are fitted by rational ones. A
-    ModelWarning says if the input leaves a reduced model's band, or if the times miss a peak.
-
-    Args:
-        model: A full or reduced model.
-        u: "step", "impulse", a pair (times, samples), or a function from an array of times to the inputs at them.
-            Without it, a netlist's own sources run from its operating point, and any other model moves freely from its
-            initial state.
-        duration: In seconds; by default that of a netlist's own run.
-        points: The number of evenly spaced times to report; by default a netlist's own, or as many as show every
-            sample and every peak, from 1001 up.
-        amplitudes: A factor for each input, where one signal drives them all.
-        initial_state: x(0), x'(0) and so on; a reduced model's is by default the one it was made with.
-        tol: The step is halved until that changes no output by more than this part of the largest.
-        options_prefix: PETSc options that start with it steer the solver.
-
-    Returns:
-        The times, the outputs at them, their peaks, and the estimated error of the steps.
-
-    Raises:
-        InputError: An argument does not fit the model, or the model has no form in time.
-        SolverError: The response overflows, or a factorisation failed.
-    """
-    inner = unwrap_model(model)
-    inner.description.require_response()
-    transient = inner.description.transient if u is None else None
+    """Step the model through time. The arguments are those of `parkrylov.simulate`. Collective for a full model."""
+    model.description.require_response()
+    transient = model.description.transient if u is None else None
     duration = duration if duration is not None or not transient else transient.duration
     if duration is None or not 0 < duration < np.inf or not 0 < tol < 1 or (points is not None and points < 2):
         raise InputError("a simulation needs a positive duration, at least 2 points, and tol between 0 and 1")
@@ -97,7 +71,7 @@ def simulate(
     is_impulse = isinstance(u, str) and u == "impulse"
     impulse = weights if is_impulse else np.zeros_like(weights)
     with one_blas_thread(), ExitStack() as stack:
-        fixed = stack.enter_context(fixed_at(inner))
+        fixed = stack.enter_context(fixed_at(model))
         form = None
         require_causal(fixed)
         if initial_state is not None:
@@ -109,7 +83,7 @@ def simulate(
         require_polynomial(fixed, "simulating a full model", remedy)
 
         derivatives = form.derivatives if form else ()
-        signal = _signal(inner, departures(transient) if transient else u, weights, is_smooth=bool(derivatives))
+        signal = _signal(model, departures(transient) if transient else u, weights, is_smooth=bool(derivatives))
         corners = _corners(transient or u, duration, tol)
         t = np.linspace(0, duration, points or _default_points(fixed, corners, duration))
         stepper = _stepper(fixed, initial_state, impulse, stack, options_prefix)
@@ -119,7 +93,7 @@ def simulate(
             sizes = output_sizes(fixed.description, run, tol)
             warn_of_content_outside(form.whole, form.model.band, signal, impulse, duration, step, sizes)
 
-    if not inner.is_real and np.abs(run.y.imag).max() > _COMPLEX * np.abs(run.y).max():
+    if not model.is_real and np.abs(run.y.imag).max() > _COMPLEX * np.abs(run.y).max():
         warn(f"this model is complex, and so is its response. If a constant loss made it so, that is wrong. {REMEDY}")
     offsets = np.array(transient.offsets) if transient else 0
     x = None

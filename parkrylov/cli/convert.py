@@ -19,8 +19,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace, job: "Job") -> None:
+    from parkrylov.interface.files import save
     from parkrylov.interface.models import wrap
-    from parkrylov.storage.save import save
     from parkrylov.systems.dense import as_system
 
     job.will_write(arguments.out, is_folder=True, by_all=True)

@@ -32,9 +32,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace, job: "Job") -> None:
-    from parkrylov.examples.catalog import EXAMPLES, example
+    from parkrylov.examples.catalog import EXAMPLES
+    from parkrylov.interface.files import example, save
     from parkrylov.interface.models import unwrap
-    from parkrylov.storage.save import save
     from parkrylov.systems.full import summary
 
     job.will_write(arguments.out, is_folder=True, by_all=True)

@@ -46,11 +46,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace, job: "Job") -> None:
     from parkrylov.analysis.eigen.stability import warn_if_unstable
-    from parkrylov.export.checks import exportable, real_only
+    from parkrylov.export.checks import ONLY_REDUCED, exportable, real_only
     from parkrylov.export.dmig import holds_as_it_is, write_dmig
     from parkrylov.export.matrices import write_matrix_market, write_state_space
     from parkrylov.export.spice.subcircuit import write_subcircuit
-    from parkrylov.interface.models import wrap
     from parkrylov.loading.spec import ModelSpec
     from parkrylov.parallel.collectives import on_root
     from parkrylov.systems.dense import DenseModel
@@ -61,10 +60,12 @@ def run(arguments: Namespace, job: "Job") -> None:
         raise InputError(f"{out}: its suffix names no format; give --format, or for Touchstone use sweep")
     job.will_write(out, _FORMATS[chosen] if chosen == "state-space" else (), is_folder=chosen == "matrix-market")
     fixed = job.fixed(job.introduced(job.read(ModelSpec(arguments.model)).model))
-    if chosen == "dmig" and isinstance(fixed, DenseModel) and holds_as_it_is(fixed):
+    if not isinstance(fixed, DenseModel):
+        raise InputError(ONLY_REDUCED)
+    if chosen == "dmig" and holds_as_it_is(fixed):
         model = fixed
     else:
-        model, fit_error, *_ = on_root(job.comm, lambda: exportable(wrap(fixed), is_checked_later=chosen == "spice"))
+        model, fit_error, *_ = on_root(job.comm, lambda: exportable(fixed, is_checked_later=chosen == "spice"))
         job.tell_of_fits(fit_error)
     if chosen == "spice":
         on_root(job.comm, lambda: real_only(model, "a SPICE subcircuit"))

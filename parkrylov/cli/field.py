@@ -37,7 +37,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace, job: "Job") -> None:
-    from parkrylov.analysis.field import reconstruct
+    from parkrylov.interface.analysis import reconstruct
     from parkrylov.interface.models import wrap
     from parkrylov.loading.spec import ModelSpec
     from parkrylov.storage.basis import write_tall

@@ -151,7 +151,7 @@ class Job:
         Where rounding stops the reduction short of that, an error up to `good_enough` is accepted.
         """
         from parkrylov.interface.models import unwrap, wrap
-        from parkrylov.reduction.reduce import reduce
+        from parkrylov.interface.reduction import reduce
 
         try:
             model = reduce(wrap(system), band=band, tol=_TOLERANCE_ON_THE_WAY, each_entry=True)

@@ -42,10 +42,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace, job: "Job") -> None:
-    from parkrylov.analysis.eigen.poles import poles
     from parkrylov.cli.family import chosen_family
     from parkrylov.export import tables
     from parkrylov.export.plots import plot_campbell, plot_poles
+    from parkrylov.interface.analysis import poles
     from parkrylov.interface.models import wrap
     from parkrylov.parallel.collectives import shared_map
     from parkrylov.systems.dense import DenseModel, fixed_at

@@ -37,10 +37,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace, job: "Job") -> None:
     import numpy as np
 
-    from parkrylov.analysis.random_vibration import Spectrum, random_response
+    from parkrylov.analysis.random_vibration import Spectrum
     from parkrylov.export import tables
     from parkrylov.export.plots import plot_spectra
     from parkrylov.formats.tables.samples import spectra_by_frequency
+    from parkrylov.interface.analysis import random_response
     from parkrylov.interface.models import wrap
     from parkrylov.parallel.collectives import on_root
     from parkrylov.systems.dense import DenseModel

@@ -98,20 +98,21 @@ def catch_signals() -> None:
 
 def run(arguments: Namespace, job: "Job") -> None:
     from parkrylov.export.plots import plot_errors
+    from parkrylov.interface.files import save
     from parkrylov.interface.models import unwrap, wrap
+    from parkrylov.interface.reduction import reduce
     from parkrylov.parallel.collectives import on_root
     from parkrylov.parallel.ledger import recording
     from parkrylov.parallel.memory import peak_bytes
-    from parkrylov.reduction.reduce import check_options, reduce
+    from parkrylov.reduction.request import Request
     from parkrylov.storage import reduced_model
     from parkrylov.storage.checkpoint import remove_checkpoint
-    from parkrylov.storage.save import save
 
     options = {
         name: getattr(arguments, name)
         for name in ("band", "tol", "max_size", "verify", "size", "method", "solver", "z0", "expansion", "each_entry")
     }
-    check_options(shifts=arguments.shift, **options)
+    Request(shifts=arguments.shift, **options).checked()
     if arguments.out.suffix.lower() in (*NETLIST_SUFFIXES, ".dspf", ".spf"):
         from parkrylov.cli.parasitics import reduce_parasitics, require_all_reached
 
@@ -167,9 +168,9 @@ def run(arguments: Namespace, job: "Job") -> None:
 @contextmanager
 def _written_at_once(path: Path, job: "Job") -> Iterator[None]:
     """The model is on disk as soon as there is one, so that no later failure or kill costs it."""
+    from parkrylov.interface.files import save
     from parkrylov.interface.models import wrap
     from parkrylov.reduction.delivery import receiving
-    from parkrylov.storage.save import save
 
     is_written = False
 

@@ -89,8 +89,8 @@ def _peak_table(model: Any, response: Any) -> str:
 def _response(arguments: Namespace, job: "Job", model: Any) -> Any:
     import numpy as np
 
-    from parkrylov.analysis.simulate import simulate
     from parkrylov.formats.tables.samples import samples_in_time
+    from parkrylov.interface.analysis import simulate
     from parkrylov.interface.models import wrap
     from parkrylov.parallel.collectives import on_root
     from parkrylov.systems.dense import DenseModel

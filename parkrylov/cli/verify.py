@@ -36,8 +36,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace, job: "Job") -> None:
     from parkrylov.export.plots import plot_errors
     from parkrylov.interface.models import wrap
+    from parkrylov.interface.reduction import verify
     from parkrylov.loading.spec import ModelSpec
-    from parkrylov.reduction.verify import report_rows, verify, what_was_checked
+    from parkrylov.reduction.verify import report_rows, what_was_checked
     from parkrylov.systems.dense import DenseModel
 
     reduced = job.read(ModelSpec(arguments.rom)).model

@@ -7,16 +7,15 @@ import numpy as np
 from parkrylov.analysis.nonlinear.time_form import TimeForm, time_form
 from parkrylov.analysis.transient.causality import require_causal
 from parkrylov.errors import InputError, warn
-from parkrylov.interface.models import unwrap_reduced
 from parkrylov.systems.dense import DenseModel, Model
 
 IMMITTANCES = ("impedance", "admittance", "scattering")
 ONLY_REDUCED = "only a reduced model can be exported; reduce this one first"
 
 
-def exportable(model: object, *, is_checked_later: bool = False) -> TimeForm:
-    """Return the inside of a public model, as a polynomial. A subcircuit's passivity `is_checked_later`."""
-    form = time_form(unwrap_reduced(model, ONLY_REDUCED))
+def exportable(model: DenseModel, *, is_checked_later: bool = False) -> TimeForm:
+    """Return the model as a polynomial. A subcircuit's passivity `is_checked_later`."""
+    form = time_form(model)
     if form.has_free_fits and form.model.description.immittance and not is_checked_later:
         warn("the factors have no passive fits, so this network may generate energy outside its band")
     return TimeForm(form.whole, form.error)

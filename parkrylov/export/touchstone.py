@@ -8,7 +8,6 @@ import numpy as np
 from mpi4py import MPI
 
 from parkrylov.errors import InputError
-from parkrylov.export.bridges import network
 from parkrylov.export.checks import checked_network
 from parkrylov.extras import require
 from parkrylov.parallel.files import atomic
@@ -72,6 +71,16 @@ def network_parameters(
         place = hertz_text(frequencies[np.argmax(is_infinite)])
         raise InputError(f"{parameter} is infinite at {place}; write S, or leave that frequency out")
     return immittance_of(S, inverse, z0)
+
+
+def network(model: Model, frequencies: np.ndarray, S: np.ndarray, references: np.ndarray) -> Any:
+    """Return scikit-rf's network."""
+    skrf = require("skrf", "a network")
+    result = skrf.Network(
+        frequency=skrf.Frequency.from_f(frequencies, unit="Hz"), s=S, z0=np.tile(references, (len(S), 1))
+    )
+    result.port_names = list(model.input_names)
+    return result
 
 
 def write_touchstone(

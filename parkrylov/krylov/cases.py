@@ -130,3 +130,7 @@ def _numbers(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
     if array.shape != shape or not array.size or array.dtype.kind not in "iufc" or not np.isfinite(array).all():
         raise InputError(f"{name} must be finite numbers of shape {shape}, to go with the {shape[0]} matrices M(i)")
     return array.astype(np.result_type(array, float))
+
+
+def recurrence_of(pair: CaseI | CaseII) -> Recurrence:
+    return pair._inner  # noqa: SLF001, the one way in

@@ -1,22 +1,19 @@
 """A basis of block-Krylov subspaces in the compact form of the paper's Theorems 1 and 2."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from parkrylov.errors import InputError
-from parkrylov.interface.models import System, unwrap
 from parkrylov.krylov.arnoldi import CompactArnoldi, padded
-from parkrylov.krylov.cases import CaseI, CaseII
-from parkrylov.krylov.orthogonalize import DEFLATION_TOLERANCE
 from parkrylov.krylov.recurrence import Recurrence
 from parkrylov.krylov.system_recurrences import ExactIntegroRecurrence, checked_shift, system_recurrence
 from parkrylov.krylov.tall import TallBasis
 from parkrylov.parallel.collectives import agreed
-from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.dense import require_polynomial
+from parkrylov.systems.full import FullSystem
 
 
 class KrylovBasis:
@@ -84,60 +81,34 @@ class KrylovBasis:
         return self.apply(np.eye(sum(self.block_sizes)))
 
 
-def block_krylov(
-    pair: CaseI | CaseII | System,
-    *,
+def basis_of_recurrence(
+    recurrence: Recurrence,
     blocks: int,
-    shift: complex | None = None,
-    deflation_tol: float = DEFLATION_TOLERANCE,
-    real_basis: bool = False,
-    balance: bool = True,
-    options_prefix: str = "",
+    tolerance: float,
+    *,
+    is_real: bool,
+    scale: np.ndarray | None = None,
+    rate: float = 1.0,
 ) -> KrylovBasis:
-    """Run the compact Arnoldi process. Collective.
-
-    Args:
-        pair: The matrices M and R. A system stands for M = (shift E - A)^-1 E and R = (shift E - A)^-1 B of its first-
-            order form.
-        blocks: How many blocks to make, unless the subspace is invariant sooner.
-        shift: For a system, a point of the s-plane in rad/s.
-        deflation_tol: A column is deflated if less than this part of it is new.
-        real_basis: Whether W takes the real and imaginary parts of complex vectors, and so stays real.
-        balance: Whether a system's W and V are orthonormal after a scaling that removes units, or as they are.
-        options_prefix: PETSc options that start with it steer the solver.
-
-    Returns:
-        W and the U(i), with the sizes and deflations of the blocks.
-
-    Raises:
-        InputError: An argument is out of range, or a shift is given without a system or is missing.
-        SolverError: The shift is a pole, or an operator overflows.
-    """
-    if not isinstance(blocks, int | np.integer) or blocks < 1 or not 0 < deflation_tol < 1:
-        raise InputError("blocks must be a whole number from 1, and deflation_tol between 0 and 1")
-    if not isinstance(pair, CaseI | CaseII | System) or isinstance(pair, System) == (shift is None):
-        raise InputError("give a CaseI or a CaseII, or a System and a shift")
-    with one_blas_thread(), ExitStack() as stack:
-        recurrence: Recurrence
-        scale, rate = None, 1.0
-        if isinstance(pair, System):
-            system = unwrap(pair)
-            system.require_ports()
-            require_polynomial(system, "a Krylov sequence")
-            solver = stack.enter_context(system.solver(options_prefix))
-            solver.move_to(checked_shift(system, shift))
-            scale = solver.scale if balance else None
-            if system.is_integro:
-                recurrence = ExactIntegroRecurrence(system, solver, balance=balance)
-            else:
-                recurrence = system_recurrence(
-                    system, solver, [system.B.constant().block()], rate=None if balance else 1.0
-                )
-                rate = recurrence.rate
-        else:
-            recurrence = unwrap(pair)
-        W = TallBasis(recurrence.layout, is_real=True, scale=scale)
-        process = CompactArnoldi(recurrence, W, tolerance=deflation_tol, split=real_basis)
-        while process.state.steps < blocks and not process.state.is_exhausted:
-            process.step()
+    """Make so many blocks, unless the subspace is invariant sooner. Collective."""
+    W = TallBasis(recurrence.layout, is_real=True, scale=scale)
+    process = CompactArnoldi(recurrence, W, tolerance=tolerance, split=is_real)
+    while process.state.steps < blocks and not process.state.is_exhausted:
+        process.step()
     return KrylovBasis(process, rate ** np.arange(len(recurrence.c)))
+
+
+def basis_of_system(
+    system: FullSystem, shift: Any, blocks: int, tolerance: float, options_prefix: str, *, is_real: bool, balance: bool
+) -> KrylovBasis:
+    """Make so many blocks of the system's first-order form at this shift. Collective."""
+    system.require_ports()
+    require_polynomial(system, "a Krylov sequence")
+    with system.solver(options_prefix) as solver:
+        solver.move_to(checked_shift(system, shift))
+        scale = solver.scale if balance else None
+        if system.is_integro:
+            exact = ExactIntegroRecurrence(system, solver, balance=balance)
+            return basis_of_recurrence(exact, blocks, tolerance, is_real=is_real, scale=scale)
+        recurrence = system_recurrence(system, solver, [system.B.constant().block()], rate=None if balance else 1.0)
+        return basis_of_recurrence(recurrence, blocks, tolerance, is_real=is_real, scale=scale, rate=recurrence.rate)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from parkrylov.errors import Interrupted
-from parkrylov.interface.models import wrap
 from parkrylov.systems.dense import DenseModel
 
 _receivers: list[Callable[[DenseModel], None]] = []
@@ -36,5 +35,5 @@ def kept_if_interrupted() -> Iterator[None]:
         if not delivered:
             raise
         stopped = Interrupted(f"{error}. The model was finished, and only its further checks were cut short")
-        stopped.model = wrap(delivered[-1].with_witnessed_functions())
+        stopped.model = delivered[-1].with_witnessed_functions()
         raise stopped from None

@@ -13,9 +13,8 @@ import scipy.linalg as la
 from mpi4py import MPI
 
 from parkrylov.errors import SolverError
-from parkrylov.interface.models import unwrap
 from parkrylov.krylov.arnoldi import CompactArnoldi, padded
-from parkrylov.krylov.cases import CaseI
+from parkrylov.krylov.cases import CaseI, recurrence_of
 from parkrylov.krylov.space import KrylovSequence
 from parkrylov.krylov.tall import TallBasis
 from parkrylov.parallel.layout import Layout
@@ -71,7 +70,7 @@ def _left_basis(pencil: Pencil, layout: Layout, sequences: list[KrylovSequence],
         except la.LinAlgError:
             raise SolverError("the pade projection breaks down: its matrix is singular at the shift") from None
         pair = CaseI(c=[1], Sigma=[[0]], M=[partial(np.matmul, M)], R=R, comm=MPI.COMM_SELF)
-        process = CompactArnoldi(unwrap(pair), basis, split=False)
+        process = CompactArnoldi(recurrence_of(pair), basis, split=False)
         while basis.size < reached and not process.state.is_exhausted:
             process.step()
     return basis.columns(0, basis.size)

@@ -9,11 +9,10 @@ import numpy as np
 
 from parkrylov.analysis.accuracy import PolesAndZeros, even_grid, promised_norm, promised_quantities
 from parkrylov.errors import InputError
-from parkrylov.interface.models import ReducedModel, System, unwrap, unwrap_model
 from parkrylov.parallel.collectives import on_root, tell
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.parallel.stopping import may_stop
-from parkrylov.systems.dense import DenseModel, as_system
+from parkrylov.systems.dense import DenseModel, Model, as_system
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.factors.survey import require_values
 from parkrylov.systems.frequencies import Band, checked_band, hertz_text, lowest_positive
@@ -38,40 +37,16 @@ class Verification:
     parameters: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-def verify(
-    system: System | ReducedModel,
-    model: ReducedModel,
-    *,
-    count: int = 5,
-    band: Band | None = None,
-    options_prefix: str = "",
+def verify_against(
+    model: Model, reduced: DenseModel, count: int, band: Band | None, options_prefix: str
 ) -> Verification:
-    """Compare a reduced model with the full one, for one factorisation at each frequency. Collective.
-
-    No sparse model has modal damping, so a lighter Rayleigh damping takes its place in both.
-
-    Args:
-        system: The full model.
-        model: The reduced one.
-        count: How many frequencies: those of the largest estimated error, with their values of the parameters.
-        band: In Hz. If given, the frequencies are peaks spread across it instead.
-        options_prefix: PETSc options that start with it steer the solver.
-
-    Returns:
-        The frequencies, with the true and the estimated error at each.
-
-    Raises:
-        InputError: The two models' ports or parameters differ, or neither the model nor the call has a band.
-        SolverError: A factorisation failed.
-    """
-    if not isinstance(model, ReducedModel) or count < 1:
-        raise InputError("verification needs a reduced model, and a count of at least 1")
-    with one_blas_thread(), as_system(unwrap_model(system)) as full, ExitStack() as stack:
-        if full.D.shape != model.D.shape:
+    """Compare with a solver of its own. The arguments are those of `parkrylov.verify`. Collective."""
+    with one_blas_thread(), as_system(model) as full, ExitStack() as stack:
+        if full.D.shape != reduced.D.shape:
             raise InputError(
                 f"the full model's H is {full.D.shape[0]} x {full.D.shape[1]}, and the reduced one's is not"
             )
-        reduced = _as_fixed_as(unwrap(model).with_unchanged_functions(full.comm), full)
+        reduced = _as_fixed_as(reduced.with_unchanged_functions(full.comm), full)
         if full.description.modal_damping:
             # Both are reduced models, which hold their damping themselves.
             reduced = replace(reduced, description=replace(reduced.description, modal_damping=()))

@@ -110,7 +110,7 @@ def exported(case: Case, tol: float, z0: float | None) -> tuple[str, tuple[float
             model = error.model
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", parkrylov.ModelWarning)
-        form = exportable(model, is_checked_later=True).model
+        form = exportable(unwrap(model), is_checked_later=True).model
         write_subcircuit(Path(folder, "part.sp"), form, None, None)
         claim = max(1.1 * tol, 1.1 * form.error_estimate)
         return Path(folder, "part.sp").read_text(), model.band, claim, [str(own.message) for own in caught]

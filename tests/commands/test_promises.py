@@ -31,7 +31,6 @@ LAYERS = [
     "parallel",
     "solvers",
     "systems",
-    "interface",
     "krylov",
     "analysis",
     "formats",
@@ -40,6 +39,7 @@ LAYERS = [
     "loading",
     "export",
     "examples",
+    "interface",
     "cli",
 ]
 

@@ -89,7 +89,7 @@ def network(P, B, L, band, tol=1e-5, z0=1.0):
 def test_the_form_in_time_of_a_passive_model_is_passive_at_all_frequencies(factor, power):
     matrix = np.array([[2.0, -1], [-1, 1]])
     model = network([(1, np.diag([1.0, 0.1])), (factor, matrix)], np.eye(2), [(f"s**{power}", np.eye(2))], (0.01, 1))
-    form = wrap(replace(exportable(model).model, band=None))
+    form = wrap(replace(exportable(unwrap(model)).model, band=None))
     hertz = np.geomspace(0.01, 1, 60)
     assert max(map(distance, form.sweep(hertz), model.sweep(hertz))) < 1e-5
     Z = form.sweep(np.geomspace(1e-6, 1e5, 400))
@@ -99,7 +99,7 @@ def test_the_form_in_time_of_a_passive_model_is_passive_at_all_frequencies(facto
 @pytest.mark.parametrize(("size", "band"), [(1, (0.11, 0.22)), (1e22, (5e-5, 5))])
 def test_a_material_that_resonates_in_the_band_is_fitted_exactly(size, band):
     model = network([(1, ONE), (f"{size} * s * (4.2 + 0.4 / (1 + 0.3 * s + s**2))", ONE / size)], ONE, ONE, band)
-    assert exportable(model).error < 1e-10
+    assert exportable(unwrap(model)).error < 1e-10
 
 
 def test_a_network_whose_fits_are_not_passive_says_so():

@@ -13,7 +13,6 @@ from parkrylov.analysis.eigen.uncoupled import uncoupled_rows, without_poles_of
 from parkrylov.analysis.nonlinear.large_poles import nearest_large_poles
 from parkrylov.analysis.nonlinear.small_poles import backward_errors, nearest_small_poles
 from parkrylov.errors import InputError, warn
-from parkrylov.interface.models import ReducedModel, System, unwrap_model
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.dense import DenseModel, Model, fixed_at
 from parkrylov.systems.full import FullSystem
@@ -57,30 +56,6 @@ class Poles:
     def q(self) -> np.ndarray:
         with np.errstate(divide="ignore"):
             return 1 / (2 * self.damping_ratio)
-
-
-def poles(
-    model: System | ReducedModel, *, near: float = 0.0, count: int | None = None, options_prefix: str = ""
-) -> Poles:
-    """The finite poles closest to a frequency. Collective for a full model.
-
-    Parameters are at their nominal values. If P is no polynomial, the poles are those at positive frequencies, within
-    a reduced model's band.
-
-    Args:
-        model: A full or reduced model; it needs no ports.
-        near: The frequency, in Hz.
-        count: How many besides rigid-body modes; by default all of a reduced model's, and 10 of a full one's.
-        options_prefix: PETSc and SLEPc options that start with it steer the solvers.
-
-    Returns:
-        The poles, with their frequencies, damping and backward errors.
-
-    Raises:
-        InputError: near is not finite, or count is below 1.
-        SolverError: The factorisation or SLEPc failed.
-    """
-    return poles_and_vectors(unwrap_model(model), near, count, options_prefix)[0]
 
 
 def poles_and_vectors(

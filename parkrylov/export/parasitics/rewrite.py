@@ -11,7 +11,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from parkrylov.errors import InputError, Interrupted, ModelWarning, SolverError, ToleranceError, warn
+from parkrylov.errors import InputError, Interrupted, ModelWarning, SolverError, warn
 from parkrylov.export.parasitics.pieces import Findings, Piece, find_pieces
 from parkrylov.export.spice.circuit_lines import Terminals
 from parkrylov.export.spice.subcircuit import unused_prefix
@@ -21,14 +21,14 @@ from parkrylov.formats.spice.cards import INCLUDING, Card, own_cards
 from parkrylov.formats.spice.hierarchy import GROUND
 from parkrylov.formats.spice.netlist import OPTIONS_THAT_ADD_ELEMENTS, Netlist
 from parkrylov.formats.spice.spef import is_spef, spef_cards
-from parkrylov.interface.models import unwrap, wrap
 from parkrylov.loading.circuits.circuit import circuit_of
 from parkrylov.loading.circuits.system import distributed_circuit, without_garbage_collection
 from parkrylov.loading.spec import ModelSpec
 from parkrylov.parallel.collectives import agreed, on_root, tell
 from parkrylov.parallel.files import atomic
 from parkrylov.parallel.runtime import one_blas_thread
-from parkrylov.reduction.reduce import reduce
+from parkrylov.reduction.reduce import reduce_model
+from parkrylov.reduction.request import Request, Supervision
 from parkrylov.systems.frequencies import Band
 
 WOULD_NOT_SHRINK = "would not shrink"
@@ -144,14 +144,15 @@ def _replacement(piece: Piece, prefix: str, accuracy: Accuracy, should_stop: Cal
     try:
         with _silenced():
             circuit = circuit_of(netlist, ModelSpec(), "a piece", reference)
-            with wrap(distributed_circuit(circuit, "a piece", MPI.COMM_SELF)) as system:
-                model = unwrap(
-                    reduce(system, band=accuracy.band, tol=accuracy.tol, z0=accuracy.z0, should_stop=should_stop)
-                )
+            request = Request(band=accuracy.band, tol=accuracy.tol, z0=accuracy.z0).checked()
+            with distributed_circuit(circuit, "a piece", MPI.COMM_SELF) as system:
+                model = reduce_model(system, request, Supervision(should_stop=should_stop), MPI.COMM_SELF)
+            if not model.converged:
+                return NOT_ACCURATE
             written = _spellings(piece)
             terminals = Terminals([written[port] for port in ports], written[reference], prefix)
             result = synthesize(model, "impedance", terminals)
-    except (InputError, SolverError, ToleranceError):
+    except (InputError, SolverError):
         return NOT_ACCURATE
     except Interrupted:
         return NOT_REACHED

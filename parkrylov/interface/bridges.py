@@ -15,12 +15,17 @@ import numpy as np
 
 from parkrylov.analysis.realization import Realization, descriptor, explicit
 from parkrylov.errors import InputError
-from parkrylov.export.checks import checked_network, exportable, real_only
+from parkrylov.export.checks import ONLY_REDUCED, checked_network, exportable, real_only
+from parkrylov.export.touchstone import network
 from parkrylov.extras import require
 from parkrylov.interface.constructors import second_order, state_space
-from parkrylov.interface.models import ReducedModel, System, unwrap_model, wrap
-from parkrylov.systems.dense import DenseModel, Model
+from parkrylov.interface.models import ReducedModel, System, unwrap_model, unwrap_reduced, wrap
+from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import checked_frequencies
+
+
+def _polynomial(model: ReducedModel) -> DenseModel:
+    return exportable(unwrap_reduced(model, ONLY_REDUCED)).model
 
 
 def _pymor(module: str) -> ModuleType:
@@ -49,7 +54,7 @@ def to_pymor(model: ReducedModel) -> Any:
     Raises:
         InputError: It is a full model, or pyMOR is not installed.
     """
-    inner, models = exportable(model).model, _pymor("pymor.models.iosys")
+    inner, models = _polynomial(model), _pymor("pymor.models.iosys")
     model = wrap(inner)
     if model.order == 2:
         outputs = model.L.get(0, np.zeros((len(model.D), model.size)))
@@ -103,7 +108,7 @@ def to_control(model: ReducedModel) -> Any:
     Raises:
         InputError: It is full or complex, has no accurate form without E, or python-control is not installed.
     """
-    form = _proper(real_only(exportable(model).model, "python-control"), "python-control")
+    form = _proper(real_only(_polynomial(model), "python-control"), "python-control")
     return require("control", "to_control").ss(form.A, form.B, form.C, form.D)
 
 
@@ -119,17 +124,8 @@ def to_scipy(model: ReducedModel) -> Any:
     Raises:
         InputError: It is a full model, or has no accurate form without E.
     """
-    form = _proper(exportable(model).model, "SciPy")
+    form = _proper(_polynomial(model), "SciPy")
     return require("scipy.signal", "to_scipy").StateSpace(form.A, form.B, form.C, form.D)
-
-
-def network(model: Model, frequencies: np.ndarray, S: np.ndarray, references: np.ndarray) -> Any:
-    skrf = require("skrf", "a network")
-    result = skrf.Network(
-        frequency=skrf.Frequency.from_f(frequencies, unit="Hz"), s=S, z0=np.tile(references, (len(S), 1))
-    )
-    result.port_names = list(model.input_names)
-    return result
 
 
 def to_skrf(model: System | ReducedModel, frequencies: Any, *, immittance: str | None = None, z0: Any = 50.0) -> Any:
