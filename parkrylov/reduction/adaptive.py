@@ -119,7 +119,7 @@ class AdaptiveReduction:
     def _mend(self, miss: Point) -> None:
         tell(self._comm, f"a true solve at {miss.place} does not confirm the basis of {self._space.W.size}; going on")
         self._confirmation.feed_back()
-        if self._confirmation.misses > _MISSES_WITHOUT_A_NEW_SHIFT and self._space.solver.factors:
+        if self._confirmation.misses > _MISSES_WITHOUT_A_NEW_SHIFT and self._space.solver.traits.takes_any_shift:
             # Without that factor the run can still go on, and a later round says whether it must give up.
             with suppress(SolverError):
                 self._expand_at(miss.frequency, miss.quantity.setting)

@@ -125,7 +125,7 @@ class Control:
         self._most_resonances = max(self._most_resonances, resonances)
 
     def _leave_shift(self, assessment: Assessment, *, is_spent: bool) -> Decision:
-        shifts, real_only = self._space.shifts, not self._space.solver.factors
+        shifts, real_only = self._space.shifts, not self._space.solver.traits.takes_any_shift
         self._note_fruit(assessment)
         self._progress = _Progress()
         setting = assessment.setting

@@ -124,7 +124,7 @@ def _reduce(
             model = replace(model, basis=FieldBasis(system.layout, space.W @ to_w, system.labels))
         model = replace(model, report=_report(model, space, ledger, request.as_reported) | details)
         space.release()
-        warn_of_instability(system, model, request.options_prefix if solver.factors else None)
+        warn_of_instability(system, model, request.options_prefix if solver.traits.is_exact else None)
         collect_garbage(system.comm)
     return model
 

@@ -45,7 +45,7 @@ class KrylovSolver:
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
 
     def _choose_package(self) -> str | None:
-        if not self._options.factors:
+        if not self._options.is_direct:
             return None
         chosen = user_option(self._options.prefix, "pc_factor_mat_solver_type")
         return chosen or next((name for name in ("mumps", "superlu_dist") if runtime.has_package(name)), "petsc")

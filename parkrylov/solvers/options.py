@@ -21,7 +21,6 @@ class SolverOptions:
     preconditioner: str = "gamg"
 
     @property
-    def factors(self) -> bool:
-        """Whether the solver is a direct one."""
+    def is_direct(self) -> bool:
         chosen = user_option(self.prefix, "pc_type")
         return not self.iterative if chosen is None else chosen in FACTORING_PRECONDITIONERS

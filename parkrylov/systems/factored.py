@@ -9,8 +9,9 @@ from parkrylov.parallel.collectives import anywhere, total
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows, block_matrix, linear_combination
 from parkrylov.parallel.sparse import SparseMatrix, agree_by_row
-from parkrylov.solvers.checked import Solver
+from parkrylov.solvers.choice import new_solver
 from parkrylov.solvers.options import SolverOptions
+from parkrylov.solvers.protocol import Solver
 
 _MOST_FILL = 20
 
@@ -31,7 +32,7 @@ class FactoredMatrix:
             row_sums = np.asarray(abs(G.local).sum(axis=1)).ravel()
             is_strong = anywhere(self.layout.comm, (row_sums >= 1.7 * G.diagonal().real).any())
             is_easy = self.G.is_symmetric and self.G.is_real and not is_strong
-            solver = Solver(SolverOptions("g_", iterative=is_easy, tolerance=1e-16, preconditioner="jacobi"))
+            solver = new_solver(SolverOptions("g_", iterative=is_easy, tolerance=1e-16, preconditioner="jacobi"))
             solver.load(G, np.abs(G.diagonal()), symmetric=self.G.is_symmetric)
             try:
                 solver.set_up()

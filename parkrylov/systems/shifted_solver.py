@@ -13,7 +13,7 @@ from parkrylov.parallel.memory import Node
 from parkrylov.parallel.rows import Rows, linear_combination, real_if_real
 from parkrylov.parallel.runtime import COMPLEX_BUILD
 from parkrylov.parallel.sparse import SparseMatrix
-from parkrylov.solvers.checked import Solver
+from parkrylov.solvers.choice import new_solver
 from parkrylov.solvers.gmres import gmres
 from parkrylov.solvers.options import SolverOptions
 from parkrylov.systems.factored import FactoredMatrix, Operator
@@ -70,7 +70,9 @@ class ShiftedSolver:
     """A context manager. `shift` is the point whose factorisation it holds, or None."""
 
     def __init__(self, P: Terms[Operator], options: SolverOptions) -> None:
-        self._P, self._solver = P, Solver(options)
+        self._P = P
+        self._solver = new_solver(options)
+        self.traits = self._solver.traits
         self._layout = next(iter(P.values())).layout
         self.shift: complex | None = None
         self._is_real_part = False
@@ -143,12 +145,12 @@ class ShiftedSolver:
         try:
             self._solver.set_up()
         except SingularMatrix as error:
-            count("factorizations", self.factors)
+            count("factorizations", self.traits.is_exact)
             raise SingularMatrix(
                 f"the system's matrix is singular at s = {shift_text(s)} rad/s: {error}. That point may be a pole, "
                 f"as 0 is of a free structure, so try another. If all fail, {NO_EQUATION}"
             ) from None
-        count("factorizations", self.factors)
+        count("factorizations", self.traits.is_exact)
 
     @phase("assemble")
     def _assemble(self, s: complex) -> tuple[Rows, np.ndarray]:
@@ -160,22 +162,17 @@ class ShiftedSolver:
         return self._solver.scale[: self._layout.local_size]
 
     @property
-    def factors(self) -> bool:
-        """Whether it is a direct solver."""
-        return self._solver.options.factors
-
-    @property
     def description(self) -> str:
-        return self._solver.ksp.description
+        return self._solver.description
 
     def solves_per_factorization(self) -> float:
-        return _COST_OF_AN_UNSEEN_FACTORIZATION if self.shift is None else self._solver.ksp.solves_per_factorization()
+        return _COST_OF_AN_UNSEEN_FACTORIZATION if self.shift is None else self._solver.solves_per_set_up()
 
     def predicted_needs(self, s: complex) -> list[Node] | None:
         """The memory that factoring P(s) would take on each node, if the solver can tell. Collective."""
         self.shift = None
         self._solver.load(*self._assemble(s), symmetric=all(term.is_symmetric for term in self._P.values()))
-        return self._solver.ksp.predicted_needs()
+        return self._solver.predicted_needs()
 
     def solve(
         self, block: np.ndarray, *, adjoint: bool = False, refine: bool = False, rough: bool = False

@@ -15,7 +15,7 @@ from parkrylov.interface.models import unwrap
 from parkrylov.parallel import memory, runtime
 from parkrylov.parallel.ledger import recording
 from parkrylov.parallel.runtime import petsc_options
-from parkrylov.solvers import checked
+from parkrylov.solvers.direct import DirectSolver
 
 pytestmark = pytest.mark.distributed
 
@@ -121,7 +121,7 @@ def test_a_factor_on_disk_goes_where_tmpdir_says(plate, folder, monkeypatch, cap
 @pytest.mark.filterwarnings("ignore:.* model is unstable")
 @pytest.mark.long
 def test_true_solves_iterate_where_a_complex_factor_does_not_fit(monkeypatch, full):
-    def set_up(solver, factor=checked.Solver.set_up):
+    def set_up(solver, factor=DirectSolver.set_up):
         if solver._is_doubled:
             raise OutOfMemory("too large")
         factor(solver)
@@ -129,7 +129,7 @@ def test_true_solves_iterate_where_a_complex_factor_does_not_fit(monkeypatch, fu
     with full.system() as system:
         model = parkrylov.reduce(system, band=(0.002, 0.03), tol=1e-3)
         expected = parkrylov.verify(system, model, count=3).errors
-        monkeypatch.setattr(checked.Solver, "set_up", set_up)
+        monkeypatch.setattr(DirectSolver, "set_up", set_up)
         np.testing.assert_allclose(parkrylov.verify(system, model, count=3).errors, expected, rtol=1e-3, atol=1e-10)
 
 

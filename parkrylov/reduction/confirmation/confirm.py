@@ -100,7 +100,7 @@ class Confirmation:
             if is_undecided():
                 solutions.iterate()
         # A first round that fails is fed back, which costs far less than a factorisation.
-        for k, point in enumerate(points if self.misses and solver.factors else []):
+        for k, point in enumerate(points if self.misses and solver.traits.takes_any_shift else []):
             if not solutions.is_solved[k] and is_undecided():
                 tell(self._comm, f"the true solve at {point.place} needs a factorisation")
                 with suppress(SolverError), solver.iterating_if_short_of_memory():

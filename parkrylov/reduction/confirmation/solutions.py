@@ -58,7 +58,7 @@ class TrueSolutions:
         columns = np.flatnonzero(~self.is_solved)
         residuals = self._true_residuals(columns)
         # An iteration pays for each column, whereas a factor solves a block at little more than the price of one.
-        if not self._space.solver.factors and self._pass_together(residuals, columns):
+        if not self._space.solver.traits.solves_blocks and self._pass_together(residuals, columns):
             return
         self._keep(self._solved_beside_the_forces(residuals, columns), columns)
 

@@ -40,7 +40,7 @@ def _are_residuals_cheaper(space: KrylovSpace, strategy: Strategy) -> bool:
     if isinstance(system, CircuitSystem) or system.size < _FEWEST_UNKNOWNS:
         return False
     # A sequence needs exact solves.
-    if strategy.width > _WIDEST_SEQUENCE or not space.solver.factors:
+    if strategy.width > _WIDEST_SEQUENCE or not space.solver.traits.is_exact:
         return True
     # A first-order system's residuals span just the next block of its sequence.
     return system.order > 1 and system.size >= _FEWEST_UNKNOWNS_WITH_A_FACTOR and _is_one_field(system)

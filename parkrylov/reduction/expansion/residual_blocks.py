@@ -76,7 +76,7 @@ class ResidualExpansion(Expansion):
 
     @property
     def step_width(self) -> int:
-        least = _NARROWEST if self.space.solver.factors else _NARROWEST_WITHOUT_A_FACTOR
+        least = _NARROWEST if self.space.solver.traits.solves_blocks else _NARROWEST_WITHOUT_A_FACTOR
         narrowest = np.clip(self.strategy.width, least, _WIDEST_FOR_PORTS)
         return int(np.clip(self._thrift.share_of_the_basis * self.space.W.size, narrowest, _WIDEST))
 
@@ -104,10 +104,10 @@ class ResidualExpansion(Expansion):
         centre = space.system.description.box.centre
         if space.runs:
             self._run = space.runs[-1]
-        elif space.solver.factors and carries_waves(space.system.rebound(centre), band):
+        elif space.solver.traits.takes_any_shift and carries_waves(space.system.rebound(centre), band):
             self.open(wave_shift(band), centre)
         else:
-            self.open(first_shift(band, space.system, real_only=not space.solver.factors), centre)
+            self.open(first_shift(band, space.system, real_only=not space.solver.traits.takes_any_shift), centre)
 
     def _open(self, shift: complex, setting: Setting) -> None:
         real_part = not shift.real and not self.space.runs

@@ -44,7 +44,9 @@ class SequenceExpansion(Expansion):
         if isinstance(system, CircuitSystem) and isinstance(solver, CircuitSolver):
             anchors = find_anchors(system, solver, with_duals=self.strategy.has_own_duals)
         self.open(
-            self.space.shifts[-1] if self.space.shifts else first_shift(band, system, real_only=not solver.factors)
+            self.space.shifts[-1]
+            if self.space.shifts
+            else first_shift(band, system, real_only=not solver.traits.takes_any_shift)
         )
         if anchors is not None:
             coefficients = self.space.W.absorb(anchors.states).coefficients
