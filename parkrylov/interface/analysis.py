@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from parkrylov.analysis.eigen.poles import Poles, poles_and_vectors
-from parkrylov.analysis.field import full_state
 from parkrylov.analysis.moments import taylor_coefficients
 from parkrylov.analysis.properties import Properties, properties_of
 from parkrylov.analysis.random_vibration import RandomResponse, response_to_spectrum
+from parkrylov.analysis.reconstruction import full_state
 from parkrylov.analysis.simulate import TimeResponse, time_response
 from parkrylov.errors import InputError
 from parkrylov.interface.models import ReducedModel, System, unwrap, unwrap_model, unwrap_reduced

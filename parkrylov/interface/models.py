@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from parkrylov.errors import InputError
 from parkrylov.parallel.runtime import one_blas_thread
-from parkrylov.systems.dense import DenseModel, FieldBasis, Model, Term
+from parkrylov.systems.dense import DenseModel, FullBasis, Model, Term
 from parkrylov.systems.description import Description
 from parkrylov.systems.factors.derivatives import response_derivatives
 from parkrylov.systems.factors.factor import Function
@@ -171,7 +171,7 @@ class ReducedModel:
     initial_state: np.ndarray | None = None
     report: dict[str, Any] = field(default_factory=dict)
     _description: Description = field(default_factory=Description)
-    _basis: FieldBasis | None = None
+    _basis: FullBasis | None = None
     _doubtful: tuple[tuple[float, float], ...] = ()
     _terms: tuple[Term, ...] = ()
     _doubtful_settings: tuple[Setting, ...] = ()

@@ -62,7 +62,7 @@ def cause_of_rounding(estimate: ErrorEstimate, frequency: float, excess: float) 
     model, norm, s = estimate.model, estimate.norm, 2j * np.pi * frequency
     ill_conditioned = "rounding errors are that large there, as the matrices are ill-conditioned"
     solver = DenseSolver(model.P, abs(s) or model.typical_rate())
-    if not solver.factor(s):
+    if not solver.factorize(s):
         return ill_conditioned
     B, L, partition = model.B.at(s), model.L.at(s), norm.partition
     y, z = solver.solve(B), solver.solve(L.conj().T, adjoint=True)

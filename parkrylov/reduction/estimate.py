@@ -146,7 +146,7 @@ class _FactoringSampler(_Sampler):
     def __call__(self, s: complex) -> _Sample:
         model, solver, new = self._model, self._solver, self._new
         B, L = model.B.at(s), model.L.at(s)
-        if not solver.factor(s):
+        if not solver.factorize(s):
             return self._unknown()
         y, inverse = np.hsplit(solver.solve(np.hstack([B, self._new_unit_vectors])), [B.shape[1]])
         z = solver.solve(L.conj().T, adjoint=True)

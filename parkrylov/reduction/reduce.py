@@ -28,7 +28,7 @@ from parkrylov.solvers.options import SolverOptions
 from parkrylov.storage.checkpoint import Checkpoint
 from parkrylov.systems.circuits.solver import CircuitSolver
 from parkrylov.systems.circuits.system import CircuitSystem
-from parkrylov.systems.dense import DenseModel, FieldBasis, Model, as_system, require_polynomial
+from parkrylov.systems.dense import DenseModel, FullBasis, Model, as_system, require_polynomial
 from parkrylov.systems.description import ENDLESS_MOTION, Description
 from parkrylov.systems.factors.survey import require_band
 from parkrylov.systems.frequencies import Band, hertz_text
@@ -121,7 +121,7 @@ def _reduce(
         details["solver"] = solver.description if solver.shift is not None else None
         solver.close()
         if request.keep_basis:
-            model = replace(model, basis=FieldBasis(system.layout, space.W @ to_w, system.labels))
+            model = replace(model, basis=FullBasis(system.layout, space.W @ to_w, system.labels))
         model = replace(model, report=_report(model, space, ledger, request.as_reported) | details)
         space.release()
         warn_of_instability(system, model, request.options_prefix if solver.traits.is_exact else None)

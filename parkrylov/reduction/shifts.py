@@ -69,8 +69,8 @@ def next_shift(
     if not len(stretches):
         return None
     start, stop = max(stretches, key=lambda stretch: excess[stretch[0] : stretch[1]].sum())
-    stand_in_for_zero = frequencies[frequencies > 0][0] / 10
-    omega = 2 * np.pi * np.maximum(frequencies[start:stop], stand_in_for_zero)
+    lowest = frequencies[frequencies > 0][0] / 10
+    omega = 2 * np.pi * np.maximum(frequencies[start:stop], lowest)
     low, high, worst = omega[0], omega[-1], omega[np.argmax(excess[start:stop])]
 
     reach = _REACH_OF_A_REAL_SHIFT

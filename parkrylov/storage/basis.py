@@ -24,7 +24,7 @@ from parkrylov.parallel.files import (
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.shared import require_shared_output, shared_writer, write_columns
 from parkrylov.storage.checksums import column_checksums
-from parkrylov.systems.dense import DenseModel, FieldBasis
+from parkrylov.systems.dense import DenseModel, FullBasis
 from parkrylov.systems.labels import Labels
 from parkrylov.systems.terms import ONE
 
@@ -62,7 +62,7 @@ def write_basis(path: Path, model: DenseModel) -> None:
     write_tall(path, layout, block, json.dumps(facts).encode() + b"\n" + codes)
 
 
-def read_basis(path: Path, model: DenseModel, comm: MPI.Comm) -> FieldBasis:
+def read_basis(path: Path, model: DenseModel, comm: MPI.Comm) -> FullBasis:
     """Collective."""
 
     held: list[bytes] = []
@@ -97,4 +97,4 @@ def read_basis(path: Path, model: DenseModel, comm: MPI.Comm) -> FieldBasis:
     if column_checksums(layout, block) != checksums:
         raise InputError(f"{path}: the basis is damaged: it does not match its checksums")
     labels = Labels.made(comm, lambda: np.frombuffer(held[0], "<i8")) if has_labels else None
-    return FieldBasis(layout, block, labels)
+    return FullBasis(layout, block, labels)

@@ -49,7 +49,7 @@ _WITNESSES = 48, 16  # spaced evenly, and evenly in their logarithm
 
 
 @dataclass(frozen=True, eq=False)
-class FieldBasis:
+class FullBasis:
     """This rank's rows of the matrix that turns a reduced state into the full one."""
 
     layout: Layout
@@ -86,7 +86,7 @@ class DenseModel:
     initial_state: np.ndarray | None = None
     report: dict[str, Any] = field(default_factory=dict)
     description: Description = field(default_factory=Description)
-    basis: FieldBasis | None = None
+    basis: FullBasis | None = None
     doubtful: tuple[tuple[float, float], ...] = ()  # frequency and estimated error, the worst first
     doubtful_settings: tuple[Setting, ...] = ()  # one for each of those, if there are free parameters
     at_dc: NetworkResponse | None = None  # the true limits at 0 Hz, where Pm1 / s has no value; S is at description.z0
@@ -234,11 +234,11 @@ class DenseModel:
         known = (self.at_dc or self.limit_at_dc(self.description.immittance)) if is_dc.any() else None
         if isinstance(known, Limit):
             known.warn_if_doubtful(self.tolerance or 0)
-        stand_in = lowest_positive(self.band) if self.band else 1.0
+        substitute = lowest_positive(self.band) if self.band else 1.0
         with one_blas_thread():
-            H = self.nominal.response(np.where(is_dc & bool(known), stand_in, frequencies), comm or MPI.COMM_SELF)
+            H = self.nominal.response(np.where(is_dc & bool(known), substitute, frequencies), comm or MPI.COMM_SELF)
         if known and known.H is None:
-            warn(f"H is infinite at 0 Hz, so its value at {hertz_text(stand_in)} stands there")
+            warn(f"H is infinite at 0 Hz, so its value at {hertz_text(substitute)} stands there")
         elif known:
             H[is_dc] = known.H
         return H
@@ -336,7 +336,7 @@ class DenseModel:
         require_values(self.factors, np.array([frequency]))
         solver = DenseSolver(self.P, self.typical_rate())
         s = self.points(np.array([frequency]))[0]
-        if not solver.factor(s):
+        if not solver.factorize(s):
             raise InputError(f"the model has a pole at {hertz_text(frequency)}")
         return solver.solve(self.B.at(s))
 

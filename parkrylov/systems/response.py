@@ -50,7 +50,7 @@ class DenseSolver:
         """The column d for which diag(d) P(s) diag(d) has entries up to about 1."""
         return self._scale
 
-    def factor(self, s: complex) -> bool:
+    def factorize(self, s: complex) -> bool:
         """Whether P(s) is nonsingular."""
         spans = np.round(np.log(abs(s) / self._first_rate) / np.log(_SPAN_OF_A_SCALING)) if s else 0
         if (rate := self._first_rate * _SPAN_OF_A_SCALING**spans) != self._rate:
@@ -161,7 +161,7 @@ class DenseResponse:
         return DenseSolver(self._P, self._rate)
 
     def factored(self, s: complex, *, precise: bool = False) -> np.ndarray:
-        if not self._solver.factor(s):
+        if not self._solver.factorize(s):
             raise SolverError(f"the model has a pole at {hertz_text(s.imag / (2 * np.pi))}; leave that point out")
         B = self._B.at(s)
         return times(self._L.at(s), self._solver.solve_precisely(s, B) if precise else self._solver.solve(B))

@@ -111,34 +111,34 @@ class ShiftedSolver:
         if (s, real_part) == (self.shift, self._is_real_part):
             return
         self.shift, self._is_iterating = None, False
-        can_iterate = self._may_iterate and not (real_part or COMPLEX_BUILD) and self._has_real_stand_in(s)
+        can_iterate = self._may_iterate and not (real_part or COMPLEX_BUILD) and self._has_real_preconditioner(s)
         if not (can_iterate and self._is_short_of_memory):
             try:
-                self._factor(s, real_part=real_part)
+                self._factorize(s, real_part=real_part)
             except OutOfMemory:
                 if not can_iterate:
                     raise
                 tell(self._layout.comm, "a complex factor does not fit, so an iteration around a real one solves")
                 self._is_short_of_memory = True
         if can_iterate and self._is_short_of_memory:
-            self._factor_real_stand_in(s)
+            self._factorize_real_preconditioner(s)
         self.shift = s
 
-    def _has_real_stand_in(self, s: complex) -> bool:
+    def _has_real_preconditioner(self, s: complex) -> bool:
         """Whether P(s) is complex, and a plain sum."""
         is_complex = bool(s.imag) or not all(term.is_real for term in self._P.values())
         return is_complex and all(isinstance(term, SparseMatrix) for term in self._P.values())
 
-    def _factor_real_stand_in(self, s: complex) -> None:
+    def _factorize_real_preconditioner(self, s: complex) -> None:
         """Re P(s) is close to a lightly damped P(s), and P(|s|) to one of order 1."""
         point = s if Power(2) in self._P or not self._P.is_polynomial else abs(s)
         try:
-            self._factor(point, real_part=True)
+            self._factorize(point, real_part=True)
         except SingularMatrix:
-            self._factor(point * _BESIDE_A_PEAK, real_part=True)
+            self._factorize(point * _BESIDE_A_PEAK, real_part=True)
         self._is_real_part, self._is_iterating = False, True
 
-    def _factor(self, s: complex, *, real_part: bool) -> None:
+    def _factorize(self, s: complex, *, real_part: bool) -> None:
         self._is_real_part = real_part
         symmetric = all(term.is_symmetric for term in self._P.values())
         self._solver.load(*self._assemble(s), symmetric=symmetric)

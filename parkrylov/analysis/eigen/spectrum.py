@@ -82,7 +82,7 @@ def polished(model: DenseModel, pole: complex) -> Polished:
     solver, scale = DenseSolver(model.P, abs(pole)), balancing(model.P, model.typical_rate())[:, None]
     x = y = scale * np.random.default_rng(0).standard_normal(scale.shape)
     for number in range(_NEWTON_STEPS):
-        if not any(solver.factor(pole * (1 + nudge)) for nudge in _NUDGES):
+        if not any(solver.factorize(pole * (1 + nudge)) for nudge in _NUDGES):
             return Polished(pole, 0.0, 0.0)
         slope = np.sum([f.slope(pole) / pole * matrix for f, matrix in model.P.items()], axis=0)
         if not number:

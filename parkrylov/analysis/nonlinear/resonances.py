@@ -1,7 +1,7 @@
 """The poles beside a band, of a small P(s) that is known on the imaginary axis only.
 
-At an anchor s, the eigenvalues of P(s)^-1 P'(s) give the nearest poles, with errors of about their distance squared.
-Each anchor answers for the stretch of the axis that is nearest to it. New anchors go beside the poles that it sees
+At a viewpoint s, the eigenvalues of P(s)^-1 P'(s) give the nearest poles, with errors of about their distance squared.
+Each viewpoint answers for the stretch of the axis that is nearest to it. New ones go beside the poles that it sees
 there, until each pole has one within a part of its width.
 """
 
@@ -16,10 +16,10 @@ from parkrylov.systems.modes import times
 from parkrylov.systems.response import DenseSolver
 from parkrylov.systems.terms import ONE, Terms
 
-_FIRST_RATIO = 1.4  # of neighbouring anchors
+_FIRST_RATIO = 1.4  # of neighbouring viewpoints
 _COLUMNS, _TRUSTED, _ITERATIONS = 8, 5, 3
 _SMALL = 24  # with so few states, all eigenvalues are taken
-_OVERLAP = 0.6  # the share of the way to the next anchor for which one answers
+_OVERLAP = 0.6  # the share of the way to the next viewpoint for which one answers
 _CLOSE, _CLOSEST = 0.4, 1e-5  # of a pole's width, and of its frequency
 _NARROWEST_STRETCH = 1e-4  # of its frequency
 _ROUNDS = 16
@@ -43,7 +43,7 @@ class Viewer:
         """From a point of the s-plane over 2 pi."""
         s, solver, size = 2 * np.pi * point, self._solver, self._size
         nothing, is_small = View(np.zeros(0, complex), np.zeros((size, 0)), np.inf), size <= _SMALL
-        if not self._terms or not (solver.factor(s) or solver.factor(s := s * (1 + 1e-12))):
+        if not self._terms or not (solver.factorize(s) or solver.factorize(s := s * (1 + 1e-12))):
             return nothing
         slopes = {f: f.slope(s) for f in self._terms}
         images = np.eye(size) if is_small else np.random.default_rng(0).standard_normal((size, _COLUMNS))
@@ -61,12 +61,12 @@ class Viewer:
 
 
 def poles_beside(P: Terms[np.ndarray], band: Band, bends: np.ndarray, comm: MPI.Comm) -> np.ndarray:
-    """Divided by 2 pi. The factors need an anchor at each of their `bends`. Collective."""
+    """Divided by 2 pi. The factors need a viewpoint at each of their `bends`. Collective."""
     low, high = lowest_positive(band), band[1]
     viewer, views = Viewer(P, high), dict[float, tuple[np.ndarray, float]]()
 
-    def view(anchor: float) -> tuple[np.ndarray, float]:
-        seen = viewer(1j * anchor)
+    def view(viewpoint: float) -> tuple[np.ndarray, float]:
+        seen = viewer(1j * viewpoint)
         return seen.poles, seen.reach
 
     wanted = np.union1d(np.geomspace(low, high, 2 + int(np.log(high / low) / np.log(_FIRST_RATIO))), bends)
@@ -79,22 +79,22 @@ def poles_beside(P: Terms[np.ndarray], band: Band, bends: np.ndarray, comm: MPI.
 
 
 def _judged(views: dict[float, tuple[np.ndarray, float]]) -> tuple[np.ndarray, np.ndarray]:
-    """The poles so far, and the anchors that they still need."""
-    anchors = np.array(sorted(views))
-    gaps = np.diff(np.r_[-anchors[0], anchors, _FIRST_RATIO * anchors[-1]])
+    """The poles so far, and the viewpoints that they still need."""
+    viewpoints = np.array(sorted(views))
+    gaps = np.diff(np.r_[-viewpoints[0], viewpoints, _FIRST_RATIO * viewpoints[-1]])
     poles, wanted = [], []
-    for anchor, below, above in zip(anchors, gaps[:-1], gaps[1:], strict=True):
-        seen, reach = views[anchor]
-        own = seen[(seen.imag > anchor - _OVERLAP * below) & (seen.imag < anchor + _OVERLAP * above)]
+    for viewpoint, below, above in zip(viewpoints, gaps[:-1], gaps[1:], strict=True):
+        seen, reach = views[viewpoint]
+        own = seen[(seen.imag > viewpoint - _OVERLAP * below) & (seen.imag < viewpoint + _OVERLAP * above)]
         poles += own.tolist()
-        wanted += [(pole.imag, _leeway(pole)) for pole in own if abs(pole.imag - anchor) > _leeway(pole)]
+        wanted += [(pole.imag, _leeway(pole)) for pole in own if abs(pole.imag - viewpoint) > _leeway(pole)]
         for gap in (-below, above):
-            if abs(gap) > max(2 * reach, _NARROWEST_STRETCH * anchor):
-                wanted.append((anchor + gap / 2, abs(gap) / 4))
+            if abs(gap) > max(2 * reach, _NARROWEST_STRETCH * viewpoint):
+                wanted.append((viewpoint + gap / 2, abs(gap) / 4))
     chosen: list[float] = []
     for frequency, leeway in sorted(wanted):
         is_new = frequency not in views and not (chosen and frequency - chosen[-1] < leeway)
-        if is_new and anchors[0] < frequency < anchors[-1]:
+        if is_new and viewpoints[0] < frequency < viewpoints[-1]:
             chosen.append(frequency)
     return _distinct(poles), np.array(chosen)
 
@@ -104,7 +104,7 @@ def _leeway(pole: complex) -> float:
 
 
 def _distinct(poles: list[complex]) -> np.ndarray:
-    """Two anchors may both answer for a pole."""
+    """Two viewpoints may both answer for a pole."""
     kept: list[complex] = []
     for pole in sorted(poles, key=lambda pole: pole.imag):
         if all(abs(pole - other) > _leeway(pole) / 10 for other in kept[-_TRUSTED:]):

@@ -37,7 +37,7 @@ def with_corrected_outputs(model: DenseModel, V: np.ndarray) -> DenseModel:
     """The model on a real basis V."""
     rate, projected = model.typical_rate(), model.projected(V)
     solver = DenseSolver(model.P, rate)
-    if not solver.factor(rate):
+    if not solver.factorize(rate):
         return projected
     TH = solver.solve(model.L.at(rate).T, adjoint=True).real.T
     highest = Power(model.order)

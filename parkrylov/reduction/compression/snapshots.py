@@ -104,7 +104,7 @@ class Snapshots:
             def batch(places: np.ndarray) -> _Batch:
                 primals, duals = [], []
                 for k, s in zip(places, points[places], strict=True):
-                    solver.factor(s)
+                    solver.factorize(s)
                     primals.append(solver.solve(mixed(model.B.at(s), inputs, k)))
                     duals.append(solver.solve(mixed(model.L.at(s).conj().T, outputs, k), adjoint=True))
                 sides = self._to_energy(np.hstack(primals)), self._to_energy(np.hstack(duals))

@@ -94,7 +94,7 @@ class Confirmation:
                 return False
             return not any(sample.shows_a_miss for sample in self._sampled(equations, solutions))
 
-        self._expansion.factor()
+        self._expansion.factorize()
         solutions.measure()
         for _ in range(_CYCLES):
             if is_undecided():

@@ -40,7 +40,7 @@ class Equations:
             self._stacks[point.quantity] = DenseSolver(point.estimate.model.P, self._rate)
         # The copies share their matrices, and each holds its own factorisation.
         solver = copy.copy(self._stacks[point.quantity])
-        solver.factor(2j * np.pi * point.frequency)
+        solver.factorize(2j * np.pi * point.frequency)
         return solver
 
     def _values(self, f: Coefficient, columns: np.ndarray) -> np.ndarray:

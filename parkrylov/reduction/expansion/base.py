@@ -141,7 +141,7 @@ class Expansion(ABC):
     def _open(self, shift: complex, setting: Setting) -> None: ...
 
     @abstractmethod
-    def factor(self) -> None:
+    def factorize(self) -> None:
         """Let the solver hold the open shift's factorisation."""
 
     def open(self, shift: complex, setting: Setting = ()) -> None:
@@ -177,7 +177,7 @@ class Expansion(ABC):
     def audit(self, reduction: Reduction, estimate: ErrorEstimate) -> None:
         """Add what the true residuals at the estimate's frequencies show to be missing."""
         if self.space.W.size < self.space.system.size:
-            self.factor()
+            self.factorize()
             primal_only = not self.strategy.has_own_duals
             add_residual_directions(self.space, reduction, estimate, primal_only=primal_only, rough=self.solves_roughly)
             self._keep_nonsingular()

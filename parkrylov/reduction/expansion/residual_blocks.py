@@ -114,7 +114,7 @@ class ResidualExpansion(Expansion):
         self._run = self.space.open_run(shift, setting, real_part=real_part, real_basis=self.strategy.is_real)
         self._has_grown = True
 
-    def factor(self) -> None:
+    def factorize(self) -> None:
         self.space.solver.use(self._run.setting)
         self.space.solver.move_to(self._run.shift, real_part=self._run.real_part)
 
@@ -153,7 +153,7 @@ class ResidualExpansion(Expansion):
 
     def _absorb(self, primal: np.ndarray, dual: np.ndarray) -> int:
         """Add the solutions to W, and return how many of their directions were clearly new."""
-        self.factor()
+        self.factorize()
         run = self._run
         far_end = max(2j * np.pi * np.array(self._band), key=lambda s: abs(s - run.shift))
         weights, far_weights = {}, {}

@@ -65,7 +65,7 @@ class SequenceExpansion(Expansion):
     def _open(self, shift: complex, setting: Setting) -> None:
         self._sequences = self.space.open(shift, self.strategy.sides, real_basis=self.strategy.is_real)
 
-    def factor(self) -> None:
+    def factorize(self) -> None:
         self.space.solver.move_to(self._sequences[0].shift)
 
     def _grow(self, steps: int, failing: Failing) -> int:

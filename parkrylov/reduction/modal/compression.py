@@ -99,7 +99,7 @@ def _snapshots(reference: Reference) -> np.ndarray:
     model, partition = reference.model, reference.norm.partition
     solver, blocks = DenseSolver(model.P, model.typical_rate()), []
     for k in np.unique(np.linspace(0, len(reference.grid) - 1, _MOST_SNAPSHOTS).astype(int)):
-        if solver.factor(s := 2j * np.pi * reference.grid[k]):
+        if solver.factorize(s := 2j * np.pi * reference.grid[k]):
             y, z = solver.solve(model.B.at(s)), solver.solve(model.L.at(s).conj().T, adjoint=True)
             weight = reference.norm.relative(partition.products(z, y)[None], partition.norms(reference.H[k][None]))[0]
             both = np.hstack([y, z])

@@ -104,7 +104,7 @@ class States:
         @np.errstate(all="ignore")
         def solve(k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
             s = 2j * np.pi * frequencies[k]
-            if not solver.factor(s):
+            if not solver.factorize(s):
                 return None
             B, L = model.B.at(s) @ inputs[k], model.L.at(s)
             y = solver.solve_precisely(s, B) if precise else solver.solve(B)

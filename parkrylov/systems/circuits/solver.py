@@ -54,7 +54,7 @@ class CircuitSolver(ShiftedSolver):
         finally:
             self.terminate(before)
 
-    def _has_real_stand_in(self, s: complex) -> bool:
+    def _has_real_preconditioner(self, s: complex) -> bool:
         """Its factor is of other coordinates than P."""
         return False
 

@@ -21,7 +21,7 @@ def response_derivatives(model: DenseModel, frequencies: np.ndarray, setting: Se
     points, solver = model.points(frequencies), DenseSolver(P, model.typical_rate())
     effects = np.empty((len(terms), len(points), *model.D.shape), complex)
     for k, s in enumerate(points):
-        if not solver.factor(s):
+        if not solver.factorize(s):
             raise SolverError(f"the model has a pole at {hertz_text(frequencies[k])}; leave that point out")
         y, zH = solver.solve(B.at(s)), solver.solve(L.at(s).conj().T, adjoint=True).conj().T
         for effect, (to, _, matrix) in zip(effects, terms, strict=True):
