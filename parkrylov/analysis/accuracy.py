@@ -25,7 +25,7 @@ from parkrylov.systems.factors.folding import factors_in
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.factors.survey import bends
 from parkrylov.systems.frequencies import Band, central_rate, lowest_positive
-from parkrylov.systems.modes import Modes
+from parkrylov.systems.small.modes import Modes
 
 FLOOR = 1e-3
 SHARPEST = 1e-4

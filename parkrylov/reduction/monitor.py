@@ -21,7 +21,7 @@ from parkrylov.systems.circuits.system import CircuitSystem
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.frequencies import Band, lowest_positive
-from parkrylov.systems.modes import cost_of_modes
+from parkrylov.systems.small.modes import cost_of_modes
 
 # The basis may use this share of the tolerance, so that most of it is left for compression.
 _SHARE_OF_THE_BASIS = 0.25

@@ -20,7 +20,7 @@ from parkrylov.krylov.tall import TallBasis
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import real_if_real
 from parkrylov.systems.dense import DenseModel
-from parkrylov.systems.pencil import Pencil
+from parkrylov.systems.small.pencil import Pencil
 from parkrylov.systems.terms import Terms
 
 

@@ -30,7 +30,6 @@ from parkrylov.systems.frequencies import (
 )
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.labels import Labels
-from parkrylov.systems.modes import Modes
 from parkrylov.systems.network import (
     DEFAULT_Z0,
     NetworkResponse,
@@ -39,8 +38,9 @@ from parkrylov.systems.network import (
     renormalized,
     scattering_of,
 )
-from parkrylov.systems.pencil import Pencil
-from parkrylov.systems.response import Allowance, DenseResponse, DenseSolver
+from parkrylov.systems.small.modes import Modes
+from parkrylov.systems.small.pencil import Pencil
+from parkrylov.systems.small.response import Allowance, DenseResponse, DenseSolver
 from parkrylov.systems.terms import INTEGRAL, ONE, Terms, power_name
 
 _ROUNDING_OF_A_BAND = 1e-9

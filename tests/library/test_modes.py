@@ -18,7 +18,7 @@ from parkrylov.parallel.collectives import own_long_task
 from parkrylov.reduction.estimate import estimate_error
 from parkrylov.reduction.resonances import count_resonances, unsettled_resonances
 from parkrylov.systems.dense import DenseModel
-from parkrylov.systems.modes import Modes
+from parkrylov.systems.small.modes import Modes
 
 F = np.linspace(0.01, 0.3, 40)
 

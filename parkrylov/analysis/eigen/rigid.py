@@ -13,7 +13,7 @@ from parkrylov.parallel.rows import Rows
 from parkrylov.parallel.sparse import SparseMatrix
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.pencil import EPSILON
+from parkrylov.systems.small.pencil import EPSILON
 
 _GAP = 30  # in frequency; a clamped beam's first two modes are 6.3 times apart
 _ASSEMBLY = 1e-13  # the rounding that summing elements leaves in K

@@ -12,7 +12,7 @@ from parkrylov.analysis.eigen.spectrum import polished, suspects_of_growth
 from parkrylov.errors import warn
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.network import DEFAULT_Z0
-from parkrylov.systems.pencil import EPSILON, balancing
+from parkrylov.systems.small.pencil import EPSILON, balancing
 
 # What projection leaves of a zero eigenvalue, and of the difference of equal matrices.
 _ROUNDING, _ASYMMETRY = 1e-9, 1e-12

@@ -11,7 +11,7 @@ from parkrylov.parallel.rows import real_if_real
 from parkrylov.systems.dense import DenseModel, Term
 from parkrylov.systems.factors.factor import Factor
 from parkrylov.systems.factors.folding import fitting_powers, folded_arrays, powers_of
-from parkrylov.systems.pencil import balancing
+from parkrylov.systems.small.pencil import balancing
 from parkrylov.systems.terms import ONE, Power, Terms
 
 _RANK = 1e-14

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.linalg as la
 
 from parkrylov.systems.linearization import Linearization, State
-from parkrylov.systems.pencil import Pencil
 from parkrylov.systems.shifted_solver import ShiftedSolver
+from parkrylov.systems.small.pencil import Pencil
 
 _DIAGONAL = 1 / 4
 _BELOW_DIAGONAL = (

@@ -13,7 +13,7 @@ from parkrylov.export.spice.passivity import as_model, response_of
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import lowest_positive
 from parkrylov.systems.network import immittance_of, port_load, reflection_sign, renormalized
-from parkrylov.systems.pencil import EPSILON
+from parkrylov.systems.small.pencil import EPSILON
 
 _AGREEMENT = 1e-7  # with a model that has no tolerance of its own
 _AGREEMENT_AT_DC = 1e-9

@@ -15,7 +15,7 @@ from parkrylov.analysis.eigen.spectrum import finite_spectrum
 from parkrylov.analysis.gain import Peaks, gain_peaks, in_chunks, resolving_rates
 from parkrylov.analysis.realization import Realization
 from parkrylov.systems.dense import DenseModel
-from parkrylov.systems.pencil import EPSILON
+from parkrylov.systems.small.pencil import EPSILON
 
 # A gain this little above 1 is rounding, which a simulator's own exceeds.
 MOST_GAIN = 1 + 1e-7

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg as la
 
 from parkrylov.systems.dense import DenseModel
-from parkrylov.systems.pencil import balancing
+from parkrylov.systems.small.pencil import balancing
 
 # A mode with less than this share of its energy in resistors has none, and likewise in capacitors.
 _NO_SHARE = 1e-13

@@ -18,7 +18,7 @@ from parkrylov.parallel.collectives import on_root
 from parkrylov.reduction.projection import Reduction
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import Band
-from parkrylov.systems.pencil import balancing
+from parkrylov.systems.small.pencil import balancing
 from parkrylov.systems.terms import INTEGRAL, Terms
 
 # Thresholds on the least singular value of P, scaled. Above the first, rounding has lost nothing that matters.

@@ -12,7 +12,7 @@ from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import own_long_task, own_map
 from parkrylov.reduction.estimate import ErrorEstimate
 from parkrylov.systems.dense import DenseModel
-from parkrylov.systems.modes import Modes
+from parkrylov.systems.small.modes import Modes
 
 _USUAL_SHARE_OF_THE_BOUND = 0.01  # that the rounding of a solve has
 

@@ -7,7 +7,7 @@ from parkrylov.parallel.collectives import total
 from parkrylov.parallel.layout import scramble
 from parkrylov.reduction.residuals.states import Side
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.modes import times
+from parkrylov.systems.small.modes import times
 from parkrylov.systems.terms import Coefficient, Terms
 
 _ROWS = 1024

@@ -17,8 +17,8 @@ from mpi4py import MPI
 from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import agreed
 from parkrylov.systems.frequencies import hertz_text
-from parkrylov.systems.modes import Modes, cost_of_modes, times
-from parkrylov.systems.pencil import EPSILON, balancing
+from parkrylov.systems.small.modes import Modes, cost_of_modes, times
+from parkrylov.systems.small.pencil import EPSILON, balancing
 from parkrylov.systems.terms import ONE, Terms
 
 # A correction of this relative size leaves an error of about its square.

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from parkrylov.errors import SolverError
-from parkrylov.systems.pencil import Pencil, finite_poles
+from parkrylov.systems.small.pencil import Pencil, finite_poles
 from parkrylov.systems.terms import ONE, Terms
 
 # It takes as long as this many complex LU factorisations of a matrix of the pencil's size.
