@@ -13,7 +13,7 @@ from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.compression.reference import EstimateResponder, Responder
 from parkrylov.reduction.estimate import ErrorEstimate, estimate_error
 from parkrylov.systems.dense import DenseModel
-from parkrylov.systems.small.response import DenseSolver
+from parkrylov.systems.small.lu import DenseSolver
 
 _POINTS_FOR_MEDIANS = 17
 _MOST_VALUES = 2**17  # of entries at all the other points, which for many ports are then few

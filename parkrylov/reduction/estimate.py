@@ -30,9 +30,9 @@ from parkrylov.parallel.collectives import shared_map
 from parkrylov.parallel.ledger import count, phase
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import rate_up_to
+from parkrylov.systems.small.lu import DenseSolver
 from parkrylov.systems.small.modes import Modes, times
 from parkrylov.systems.small.pencil import EPSILON
-from parkrylov.systems.small.response import DenseSolver
 from parkrylov.systems.terms import ONE, Terms
 
 _SKETCH_ROWS = 24  # random combinations of the states, whose length is theirs to about a seventh

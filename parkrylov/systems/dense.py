@@ -38,9 +38,10 @@ from parkrylov.systems.network import (
     renormalized,
     scattering_of,
 )
+from parkrylov.systems.small.lu import DenseSolver
 from parkrylov.systems.small.modes import Modes
 from parkrylov.systems.small.pencil import Pencil
-from parkrylov.systems.small.response import Allowance, DenseResponse, DenseSolver
+from parkrylov.systems.small.response import Allowance, DenseResponse
 from parkrylov.systems.terms import INTEGRAL, ONE, Terms, power_name
 
 _ROUNDING_OF_A_BAND = 1e-9

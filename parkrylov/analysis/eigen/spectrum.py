@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg as la
 
 from parkrylov.systems.dense import DenseModel
+from parkrylov.systems.small.lu import DenseSolver
 from parkrylov.systems.small.pencil import EPSILON, Pencil, balancing, finite_poles
-from parkrylov.systems.small.response import DenseSolver
 from parkrylov.systems.terms import Terms
 
 # Rounding moves a double pole at infinity, as an ideal source or transformer has, to an eigenvalue of M below this.

@@ -12,8 +12,8 @@ from mpi4py import MPI
 
 from parkrylov.parallel.collectives import shared_map
 from parkrylov.systems.frequencies import Band, lowest_positive, rate_up_to
+from parkrylov.systems.small.lu import DenseSolver
 from parkrylov.systems.small.modes import times
-from parkrylov.systems.small.response import DenseSolver
 from parkrylov.systems.terms import ONE, Terms
 
 _FIRST_RATIO = 1.4  # of neighbouring viewpoints

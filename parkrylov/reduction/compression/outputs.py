@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from parkrylov.systems.dense import DenseModel
-from parkrylov.systems.small.response import DenseSolver
+from parkrylov.systems.small.lu import DenseSolver
 from parkrylov.systems.terms import Power, Terms
 
 # Below this share of the largest energy, rounding is over 1e-9 of a state's own, and may make its poles grow.

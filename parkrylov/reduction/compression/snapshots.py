@@ -11,8 +11,8 @@ from parkrylov.reduction.estimate import ErrorEstimate
 from parkrylov.reduction.residuals.states import port_directions
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import rate_up_to
+from parkrylov.systems.small.lu import DenseSolver
 from parkrylov.systems.small.modes import times
-from parkrylov.systems.small.response import DenseSolver
 
 _LARGEST_WEIGHT = 1e100  # so that a zero of H overflows nothing
 _COLUMNS_IN_A_BATCH = 256

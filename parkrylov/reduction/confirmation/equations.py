@@ -13,7 +13,7 @@ from parkrylov.reduction.confirmation.points import Point
 from parkrylov.systems.factors.folding import bound
 from parkrylov.systems.frequencies import rate_up_to
 from parkrylov.systems.network import port_load, reflection_sign
-from parkrylov.systems.small.response import DenseSolver
+from parkrylov.systems.small.lu import DenseSolver
 from parkrylov.systems.terms import Coefficient, Terms
 
 

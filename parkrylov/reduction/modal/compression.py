@@ -13,7 +13,7 @@ from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.description import Ratios
 from parkrylov.systems.factors.laurent import by_exponent
 from parkrylov.systems.modal import StandIn, in_modes, static_vectors, with_modal_damping, with_stand_in
-from parkrylov.systems.small.response import DenseSolver
+from parkrylov.systems.small.lu import DenseSolver
 from parkrylov.systems.terms import Power
 
 _MOST_SNAPSHOTS = 300  # frequencies

@@ -14,7 +14,7 @@ from parkrylov.systems.factors.folding import bound
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.frequencies import rate_up_to
 from parkrylov.systems.network import reflection_sign
-from parkrylov.systems.small.response import DenseSolver
+from parkrylov.systems.small.lu import DenseSolver
 from parkrylov.systems.terms import Coefficient
 
 _FEWEST_DIRECTIONS, _STATES_FOR_EACH_DIRECTION = 8, 40

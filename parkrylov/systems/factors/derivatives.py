@@ -8,8 +8,8 @@ from parkrylov.systems.factors.folding import rebound
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.factors.survey import require_values
 from parkrylov.systems.frequencies import hertz_text
+from parkrylov.systems.small.lu import DenseSolver
 from parkrylov.systems.small.modes import times
-from parkrylov.systems.small.response import DenseSolver
 
 
 def response_derivatives(model: DenseModel, frequencies: np.ndarray, setting: Setting) -> dict[str, np.ndarray]:

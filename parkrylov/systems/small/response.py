@@ -11,74 +11,25 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg as la
 from mpi4py import MPI
 
 from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import agreed
 from parkrylov.systems.frequencies import hertz_text
+from parkrylov.systems.small.lu import DenseSolver, diagonals_of
 from parkrylov.systems.small.modes import Modes, cost_of_modes, times
-from parkrylov.systems.small.pencil import EPSILON, balancing
+from parkrylov.systems.small.pencil import EPSILON
 from parkrylov.systems.terms import ONE, Terms
 
 # A correction of this relative size leaves an error of about its square.
 _TRUSTED_CORRECTION = 1e-8
 _SYMMETRIC = 1e-14  # of a row's largest entry
-_SPAN_OF_A_SCALING = 1e6  # the ratio of frequencies that one scaling of the unknowns serves
 _BATCH_ENTRIES = 2**18  # so that a batch's arrays stay in the cache
 # The rounding of a sum over the modes is measured at so many points, and taken to be this much larger at others.
 _MEASURED_POINTS, _ROUNDING_MARGIN = 5, 10
 
 # From responses at some points, the error that the entries of each may have.
 Allowance = Callable[[np.ndarray], np.ndarray]
-
-
-class DenseSolver:
-    """LU factorisations of a small P(s), scaled so that pivoting does not depend on units."""
-
-    def __init__(self, P: Terms[np.ndarray], rate: float) -> None:
-        self._P, self._coefficients = P, [f for f, matrix in P.items() if matrix.any()] or list(P)[-1:]
-        self._first_rate = rate
-        self._balance(rate)
-
-    def _balance(self, rate: float) -> None:
-        self._rate, self._scale = rate, balancing(self._P, rate)[:, None]
-        self._stack = np.array([(self._scale * self._P[f] * self._scale.T).ravel("F") for f in self._coefficients])
-
-    @property
-    def scale(self) -> np.ndarray:
-        """The column d for which diag(d) P(s) diag(d) has entries up to about 1."""
-        return self._scale
-
-    def factorize(self, s: complex) -> bool:
-        """Whether P(s) is nonsingular."""
-        spans = np.round(np.log(abs(s) / self._first_rate) / np.log(_SPAN_OF_A_SCALING)) if s else 0
-        if (rate := self._first_rate * _SPAN_OF_A_SCALING**spans) != self._rate:
-            self._balance(rate)
-        weights = np.array([f(np.complex128(s)) for f in self._coefficients], complex)
-        if np.iscomplexobj(self._stack):
-            entries = weights @ self._stack
-        else:
-            entries = (self._stack.T @ np.column_stack([weights.real, weights.imag])).view(complex)
-        matrix = entries.reshape((len(self._scale),) * 2, order="F")
-        self._lu, self._pivots, info = la.lapack.zgetrf(matrix, overwrite_a=True)
-        return info == 0
-
-    def solve(self, right: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
-        return self._scale * la.lapack.zgetrs(self._lu, self._pivots, self._scale * right, trans=2 if adjoint else 0)[0]
-
-    @cached_property
-    def _wide(self) -> Terms[np.ndarray]:
-        return self._P.map(lambda matrix: np.ascontiguousarray(matrix, np.result_type(matrix, np.longdouble)))
-
-    def solve_precisely(self, s: complex, right: np.ndarray) -> np.ndarray:
-        """At the factored point, with one residual in extended precision, which also undoes the rounding of P(s)."""
-        state = self.solve(right)
-        wide, forces = np.ascontiguousarray(state, np.clongdouble), np.zeros(state.shape, np.clongdouble)
-        for f, matrix in self._wide.items():
-            product = matrix @ wide if np.iscomplexobj(matrix) else (matrix @ wide.view(matrix.dtype)).view(wide.dtype)
-            forces += f(np.clongdouble(s)) * product
-        return state + self.solve((right - forces).astype(complex))
 
 
 class DenseResponse:
@@ -134,10 +85,7 @@ class DenseResponse:
 
     @cached_property
     def _diagonals(self) -> Terms[np.ndarray] | None:
-        """As columns, if the model is in its modes already."""
-        if any(np.count_nonzero(matrix) > np.count_nonzero(matrix.diagonal()) for matrix in self._P.values()):
-            return None
-        return self._P.map(lambda matrix: matrix.diagonal()[:, None])
+        return diagonals_of(self._P)
 
     @np.errstate(all="ignore")
     def _at(self, s: np.ndarray) -> np.ndarray:
