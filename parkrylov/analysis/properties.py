@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parkrylov.analysis.accuracy import FLOOR, PolesAndZeros
+from parkrylov.analysis.accuracy import FLOOR
 from parkrylov.analysis.eigen.stability import are_equal, dissipates, is_semidefinite, is_stable, terminated
+from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.dense import DenseModel
 

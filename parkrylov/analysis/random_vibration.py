@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from parkrylov.analysis.accuracy import SHARPEST, PolesAndZeros
+from parkrylov.analysis.accuracy import SHARPEST
 from parkrylov.analysis.eigen.stability import is_stable
+from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.errors import InputError, warn
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.dense import DenseModel

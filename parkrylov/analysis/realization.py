@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from parkrylov.analysis.accuracy import ErrorNorm, PolesAndZeros
+from parkrylov.analysis.accuracy import ErrorNorm
 from parkrylov.analysis.eigen.spectrum import finite_subspace
+from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import lowest_positive
 

@@ -213,7 +213,8 @@ def _summary(model: Any, report: dict[str, Any]) -> str:
 
 
 def _too_sharp(model: Any) -> list[str]:
-    from parkrylov.analysis.accuracy import SHARPEST, PolesAndZeros, promised_quantities
+    from parkrylov.analysis.accuracy import SHARPEST, promised_quantities
+    from parkrylov.analysis.evaluation.features import PolesAndZeros
     from parkrylov.parallel.runtime import one_blas_thread
     from parkrylov.systems.frequencies import hertz_text
 

@@ -211,7 +211,8 @@ def _frequencies(arguments: Namespace, model: Any, settings: list[Any], *, has_s
 def _grid(arguments: Namespace, model: Any, settings: list[Any], has_s: bool) -> Any:
     import numpy as np
 
-    from parkrylov.analysis.accuracy import PolesAndZeros, promised_quantities
+    from parkrylov.analysis.accuracy import promised_quantities
+    from parkrylov.analysis.evaluation.features import PolesAndZeros
     from parkrylov.systems.dense import DenseModel
     from parkrylov.systems.factors.parameters import Box
     from parkrylov.systems.factors.survey import require_band

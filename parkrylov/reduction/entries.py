@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parkrylov.analysis.accuracy import Quantity
-from parkrylov.analysis.dips import zeros_of_entries
+from parkrylov.analysis.evaluation.dips import zeros_of_entries
 from parkrylov.analysis.partition import Partition
 from parkrylov.parallel.collectives import shared_map
 from parkrylov.parallel.ledger import phase

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parkrylov.analysis.accuracy import SHARPEST, PolesAndZeros, Quantity, even_grid, local_maxima
+from parkrylov.analysis.accuracy import SHARPEST, Quantity, even_grid, local_maxima
+from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.parallel.collectives import shared_long_tasks, tell
 from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.circuits.grading import Grading

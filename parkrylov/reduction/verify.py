@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from parkrylov.analysis.accuracy import PolesAndZeros, even_grid, promised_norm, promised_quantities
+from parkrylov.analysis.accuracy import even_grid, promised_norm, promised_quantities
+from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.errors import InputError
 from parkrylov.parallel.collectives import on_root, tell
 from parkrylov.parallel.runtime import one_blas_thread

@@ -18,7 +18,8 @@ from models import build
 from mpi4py import MPI
 
 import parkrylov
-from parkrylov.analysis.accuracy import ErrorNorm, PolesAndZeros
+from parkrylov.analysis.accuracy import ErrorNorm
+from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.interface.models import unwrap, wrap
 from parkrylov.krylov.tall import TallBasis
 from parkrylov.parallel.collectives import column_norms, total

@@ -7,7 +7,7 @@ from dense import Dense, chain
 
 import parkrylov
 from parkrylov import InputError
-from parkrylov.analysis.dips import zeros_of_entries
+from parkrylov.analysis.evaluation.dips import zeros_of_entries
 from parkrylov.analysis.partition import Partition
 
 BAND = (0.001, 0.06)

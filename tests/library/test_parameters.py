@@ -10,7 +10,7 @@ import scipy.special
 from dense import COMM, Dense, chain, distance, once, promised_error
 
 import parkrylov
-from parkrylov.analysis.accuracy import PolesAndZeros
+from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.interface.models import unwrap
 from parkrylov.parallel.runtime import PETSc
 

@@ -12,7 +12,8 @@ import numpy as np
 import scipy.linalg as la
 from mpi4py import MPI
 
-from parkrylov.analysis.accuracy import PolesAndZeros, promised_norm
+from parkrylov.analysis.accuracy import promised_norm
+from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.errors import InputError
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.laurent import as_terms, by_exponent

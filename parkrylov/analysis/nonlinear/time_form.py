@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parkrylov.analysis.accuracy import PolesAndZeros, promised_norm
+from parkrylov.analysis.accuracy import promised_norm
 from parkrylov.analysis.eigen.stability import unstable_poles
+from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.analysis.nonlinear.fitting import rational_fits
 from parkrylov.analysis.nonlinear.further_states import Fits, is_exact, ranks_of_factors, realized
 from parkrylov.analysis.nonlinear.passive_fitting import flow_powers, passive_fits, sign_of_terms

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parkrylov.analysis.accuracy import ErrorNorm, PolesAndZeros, Quantity
+from parkrylov.analysis.accuracy import ErrorNorm, Quantity
+from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.analysis.realization import Realization
 from parkrylov.errors import SolverError
 from parkrylov.export.spice.passivity import as_model, response_of

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from parkrylov.analysis.accuracy import SHARPEST, PolesAndZeros, local_maxima
+from parkrylov.analysis.accuracy import SHARPEST, local_maxima
+from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import on_root
 from parkrylov.reduction.compression.reference import EstimateResponder, PreciseResponder, Reference, Responder

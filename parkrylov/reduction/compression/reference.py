@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parkrylov.analysis.accuracy import ErrorNorm
-from parkrylov.analysis.dips import dips_between
+from parkrylov.analysis.evaluation.dips import dips_between
 from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import own_long_task, own_map
 from parkrylov.reduction.estimate import ErrorEstimate

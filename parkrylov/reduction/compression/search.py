@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from parkrylov.analysis.accuracy import PolesAndZeros, local_maxima
+from parkrylov.analysis.accuracy import local_maxima
 from parkrylov.analysis.eigen.stability import is_stable
+from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.parallel.collectives import on_root, tell
 from parkrylov.parallel.ledger import count, phase
 from parkrylov.reduction.circuits.grading import Grading

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.linalg as la
 from mpi4py import MPI
 
-from parkrylov.analysis.accuracy import ErrorNorm, PolesAndZeros, Quantity
+from parkrylov.analysis.accuracy import ErrorNorm, Quantity
+from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.analysis.partition import Partition
 from parkrylov.errors import SolverError
 from parkrylov.systems.dense import DenseModel

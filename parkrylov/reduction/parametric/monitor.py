@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from parkrylov.analysis.accuracy import ErrorNorm, PolesAndZeros, Quantity
+from parkrylov.analysis.accuracy import ErrorNorm, Quantity
+from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.parallel.collectives import on_root, shared_map, tell
 from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.estimate import ErrorEstimate, estimate_error

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from parkrylov.analysis.accuracy import SHARPEST, PolesAndZeros, even_grid, independent_entries
+from parkrylov.analysis.accuracy import SHARPEST, even_grid
+from parkrylov.analysis.evaluation.features import PolesAndZeros, independent_entries
 from parkrylov.parallel.collectives import shared_map
 from parkrylov.reduction.estimate import ErrorEstimate
 from parkrylov.systems.dense import DenseModel
