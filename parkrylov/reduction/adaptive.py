@@ -28,10 +28,10 @@ from parkrylov.reduction.compression.examination import Compression
 from parkrylov.reduction.compression.search import Compressor
 from parkrylov.reduction.confirmation.confirm import Confirmation
 from parkrylov.reduction.confirmation.points import Point, place_text
-from parkrylov.reduction.control import Control, Decision
 from parkrylov.reduction.entries import cause_of_rounding, worst_entry
-from parkrylov.reduction.expansion.base import Failing
-from parkrylov.reduction.expansion.choice import choose_expansion
+from parkrylov.reduction.grow.choice import choose_expansion
+from parkrylov.reduction.grow.control import Control, Decision
+from parkrylov.reduction.grow.expansion import Failing
 from parkrylov.reduction.monitor import Assessment, ErrorMonitor
 from parkrylov.reduction.parametric.compression import FamilyCompressor
 from parkrylov.reduction.parametric.monitor import BoxMonitor

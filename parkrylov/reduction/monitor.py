@@ -14,9 +14,9 @@ from parkrylov.parallel.collectives import shared_long_tasks, tell
 from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.circuits.grading import Grading
 from parkrylov.reduction.estimate import ErrorEstimate, estimate_error
-from parkrylov.reduction.expansion.base import Expansion, Failing
+from parkrylov.reduction.grow.audit import Rounding, measure_rounding
+from parkrylov.reduction.grow.expansion import Expansion, Failing
 from parkrylov.reduction.projection import Combination, Projection, Reduction
-from parkrylov.reduction.residuals.audit import Rounding, measure_rounding
 from parkrylov.reduction.resonances import unsettled_resonances
 from parkrylov.systems.circuits.system import CircuitSystem
 from parkrylov.systems.dense import DenseModel

@@ -7,7 +7,7 @@ import numpy as np
 from parkrylov.krylov.tall import TallBasis
 from parkrylov.parallel.ledger import phase
 from parkrylov.parallel.stopping import may_stop
-from parkrylov.reduction.residuals.sketch import Sketch
+from parkrylov.reduction.grow.sketch import Sketch
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.terms import Terms

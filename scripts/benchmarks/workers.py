@@ -27,8 +27,8 @@ from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.ledger import recording
 from parkrylov.parallel.memory import peak_bytes
 from parkrylov.parallel.runtime import PETSc, petsc_options
+from parkrylov.reduction.grow.shifts import first_shift
 from parkrylov.reduction.projection import Projection
-from parkrylov.reduction.shifts import first_shift
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.linearization import Linearization

@@ -10,8 +10,8 @@ from parkrylov import ToleranceError
 from parkrylov.reduction.confirmation.confirm import Confirmation
 from parkrylov.reduction.confirmation.solutions import TrueSolutions
 from parkrylov.reduction.estimate import ErrorEstimate
+from parkrylov.reduction.grow.shifts import wave_shift
 from parkrylov.reduction.monitor import ErrorMonitor
-from parkrylov.reduction.shifts import wave_shift
 
 BAND = (0.002, 0.03)
 GRID = np.linspace(*BAND, 150)
@@ -41,7 +41,7 @@ def reduce_with_a_false_pole():
 @pytest.fixture
 def no_cure(monkeypatch):
     """Solutions that are hardly new are neither followed up nor discounted."""
-    monkeypatch.setattr("parkrylov.reduction.residuals.correction._by_novelty", lambda found, _: (99, found[:, :0]))
+    monkeypatch.setattr("parkrylov.reduction.grow.correction._by_novelty", lambda found, _: (99, found[:, :0]))
 
 
 @pytest.fixture

@@ -110,7 +110,7 @@ def test_a_converged_checkpoint_makes_no_more_steps(folder, monkeypatch):
 
 @pytest.mark.long
 def test_sequences_take_over_where_residuals_are_lost_in_rounding(monkeypatch, folder):
-    monkeypatch.setattr("parkrylov.reduction.expansion.choice._are_residuals_cheaper", lambda space, strategy: True)
+    monkeypatch.setattr("parkrylov.reduction.grow.choice._are_residuals_cheaper", lambda space, strategy: True)
     options = {"band": BAND, "checkpoint": folder / "saved", "checkpoint_interval": 0}
     with pytest.raises(parkrylov.ToleranceError, match="rounding") as caught:
         parkrylov.reduce(chain().system(), tol=1e-16, **options)

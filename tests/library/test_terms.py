@@ -12,8 +12,8 @@ from parkrylov.interface.models import unwrap, wrap
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.krylov.tall import TallBasis
 from parkrylov.reduction.estimate import estimate_error
+from parkrylov.reduction.grow.audit import add_residual_directions
 from parkrylov.reduction.projection import Projection, Reduction
-from parkrylov.reduction.residuals.audit import add_residual_directions
 from parkrylov.systems.terms import ONE, Power, Terms
 
 F = np.array([0.02, 0.05, 0.11])

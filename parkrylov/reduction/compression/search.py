@@ -23,7 +23,7 @@ from parkrylov.reduction.compression.outputs import (
 from parkrylov.reduction.compression.reference import Reference
 from parkrylov.reduction.compression.snapshots import Choice, Snapshots
 from parkrylov.reduction.estimate import ErrorEstimate
-from parkrylov.reduction.expansion.base import Strategy
+from parkrylov.reduction.grow.expansion import Strategy
 from parkrylov.reduction.projection import Reduction
 from parkrylov.systems.dense import DenseModel
 

@@ -15,7 +15,7 @@ from parkrylov.reduction.confirmation.equations import Equations
 from parkrylov.reduction.confirmation.points import Point, choose_points
 from parkrylov.reduction.confirmation.samples import TrueSample
 from parkrylov.reduction.confirmation.solutions import TrueSolutions
-from parkrylov.reduction.expansion.base import Expansion
+from parkrylov.reduction.grow.expansion import Expansion
 from parkrylov.reduction.monitor import Assessment
 
 _CYCLES = 3  # of GMRES around one factor

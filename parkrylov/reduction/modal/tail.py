@@ -5,7 +5,7 @@ import numpy as np
 from parkrylov.krylov.tall import independent_columns
 from parkrylov.parallel.collectives import column_norms, on_root, tell
 from parkrylov.parallel.sparse import SparseMatrix
-from parkrylov.reduction.expansion.base import Expansion
+from parkrylov.reduction.grow.expansion import Expansion
 from parkrylov.systems.terms import Power
 
 # A round has a step for each of these multiples of the shift.

@@ -16,7 +16,7 @@ from parkrylov.parallel.ledger import count, phase
 from parkrylov.reduction.compression.examination import Compression, Examiner
 from parkrylov.reduction.compression.snapshots import Choice, Snapshots
 from parkrylov.reduction.estimate import ErrorEstimate, estimate_error
-from parkrylov.reduction.expansion.base import Strategy
+from parkrylov.reduction.grow.expansion import Strategy
 from parkrylov.reduction.monitor import Assessment
 from parkrylov.reduction.parametric.search import NEAR_A_PEAK, STARTS, Point, climb, deepest_dip, depths
 from parkrylov.systems.dense import DenseModel

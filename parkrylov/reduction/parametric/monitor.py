@@ -17,7 +17,7 @@ from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.parallel.collectives import on_root, shared_map, tell
 from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.estimate import ErrorEstimate, estimate_error
-from parkrylov.reduction.expansion.base import Expansion
+from parkrylov.reduction.grow.expansion import Expansion
 from parkrylov.reduction.monitor import Assessment, ErrorMonitor
 from parkrylov.reduction.parametric.search import (
     FAR_FROM_FAILING,

@@ -5,9 +5,9 @@ from parkrylov.errors import InputError
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import anywhere
 from parkrylov.parallel.sparse import SparseMatrix
-from parkrylov.reduction.expansion.base import Expansion, Strategy, choose_strategy
-from parkrylov.reduction.expansion.residual_blocks import ResidualExpansion
-from parkrylov.reduction.expansion.sequences import SequenceExpansion
+from parkrylov.reduction.grow.expansion import Expansion, Strategy, choose_strategy
+from parkrylov.reduction.grow.residual_blocks import ResidualExpansion
+from parkrylov.reduction.grow.sequences import SequenceExpansion
 from parkrylov.systems.circuits.system import CircuitSystem
 from parkrylov.systems.dense import require_polynomial
 from parkrylov.systems.frequencies import Band

@@ -12,8 +12,8 @@ from parkrylov.analysis.partition import WHOLE
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.estimate import ErrorEstimate
+from parkrylov.reduction.grow.states import States
 from parkrylov.reduction.projection import Reduction
-from parkrylov.reduction.residuals.states import States
 
 _STRETCHES = 6
 _ROUNDING_SAMPLES, _PRECISE_ROUNDING_SAMPLES = 4, 8

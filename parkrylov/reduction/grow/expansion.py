@@ -11,10 +11,10 @@ from parkrylov.krylov.space import KrylovSpace
 from parkrylov.krylov.tall import independent_columns
 from parkrylov.parallel.collectives import anywhere, tell
 from parkrylov.reduction.estimate import ErrorEstimate
-from parkrylov.reduction.expansion.multipliers import add_broken_constraints, multiplier_rows
+from parkrylov.reduction.grow.audit import add_residual_directions
+from parkrylov.reduction.grow.multipliers import add_broken_constraints, multiplier_rows
+from parkrylov.reduction.grow.shifts import away_from_pole
 from parkrylov.reduction.projection import Projection, Reduction
-from parkrylov.reduction.residuals.audit import add_residual_directions
-from parkrylov.reduction.shifts import away_from_pole
 from parkrylov.systems.factors.parameters import Setting, setting_text
 from parkrylov.systems.frequencies import Band
 from parkrylov.systems.full import FullSystem

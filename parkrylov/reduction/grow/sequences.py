@@ -4,8 +4,8 @@ import numpy as np
 
 from parkrylov.krylov.space import KrylovSequence
 from parkrylov.reduction.circuits.anchors import find_anchors
-from parkrylov.reduction.expansion.base import Expansion, Failing
-from parkrylov.reduction.shifts import first_shift
+from parkrylov.reduction.grow.expansion import Expansion, Failing
+from parkrylov.reduction.grow.shifts import first_shift
 from parkrylov.systems.circuits.solver import CircuitSolver
 from parkrylov.systems.circuits.system import CircuitSystem
 from parkrylov.systems.factors.parameters import Setting

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from parkrylov.parallel.collectives import total
 from parkrylov.parallel.layout import scramble
-from parkrylov.reduction.residuals.states import Side
+from parkrylov.reduction.grow.states import Side
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.small.modes import times
 from parkrylov.systems.terms import Coefficient, Terms

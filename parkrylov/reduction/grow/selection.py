@@ -8,8 +8,8 @@ import scipy.linalg as la
 
 from parkrylov.analysis.accuracy import Quantity
 from parkrylov.analysis.partition import WHOLE
-from parkrylov.reduction.residuals.sketch import Sketch
-from parkrylov.reduction.residuals.states import Side, States
+from parkrylov.reduction.grow.sketch import Sketch
+from parkrylov.reduction.grow.states import Side, States
 
 # A residual counts for no more than this times the upper quartile, so that rounding at one point cannot fill a block.
 _LARGEST_RESIDUAL = 30

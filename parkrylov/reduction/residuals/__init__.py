@@ -1,1 +1,0 @@
-"""What the full matrices leave of a small model's states: to check it, and to grow its basis."""
