@@ -23,16 +23,16 @@ from parkrylov.errors import SolverError, warn
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import on_root, tell
 from parkrylov.phrases import about
+from parkrylov.reduction.assess.entries import cause_of_rounding, worst_entry
+from parkrylov.reduction.assess.monitor import Assessment, ErrorMonitor
 from parkrylov.reduction.compression.budget import HUGE, BasisErrors
 from parkrylov.reduction.compression.examination import Compression
 from parkrylov.reduction.compression.search import Compressor
 from parkrylov.reduction.confirmation.confirm import Confirmation
 from parkrylov.reduction.confirmation.points import Point, place_text
-from parkrylov.reduction.entries import cause_of_rounding, worst_entry
 from parkrylov.reduction.grow.choice import choose_expansion
 from parkrylov.reduction.grow.control import Control, Decision
 from parkrylov.reduction.grow.expansion import Failing
-from parkrylov.reduction.monitor import Assessment, ErrorMonitor
 from parkrylov.reduction.parametric.compression import FamilyCompressor
 from parkrylov.reduction.parametric.monitor import BoxMonitor
 from parkrylov.reduction.projection import Reduction

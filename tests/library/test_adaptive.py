@@ -9,8 +9,8 @@ from dense import COMM, Dense, chain, distance, promised_error
 
 import parkrylov
 from parkrylov import ModelWarning, ToleranceError
+from parkrylov.reduction.assess.monitor import Assessment, ErrorMonitor
 from parkrylov.reduction.compression.snapshots import Snapshots
-from parkrylov.reduction.monitor import Assessment, ErrorMonitor
 
 BAND = (0.002, 0.03)
 GRID = np.linspace(*BAND, 150)

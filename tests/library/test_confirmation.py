@@ -7,11 +7,11 @@ from dense import Dense, chain, promised_error
 
 import parkrylov
 from parkrylov import ToleranceError
+from parkrylov.reduction.assess.estimate import ErrorEstimate
+from parkrylov.reduction.assess.monitor import ErrorMonitor
 from parkrylov.reduction.confirmation.confirm import Confirmation
 from parkrylov.reduction.confirmation.solutions import TrueSolutions
-from parkrylov.reduction.estimate import ErrorEstimate
 from parkrylov.reduction.grow.shifts import wave_shift
-from parkrylov.reduction.monitor import ErrorMonitor
 
 BAND = (0.002, 0.03)
 GRID = np.linspace(*BAND, 150)

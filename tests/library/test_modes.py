@@ -15,8 +15,8 @@ from parkrylov.analysis.accuracy import Quantity
 from parkrylov.analysis.partition import WHOLE
 from parkrylov.parallel import stopping
 from parkrylov.parallel.collectives import own_long_task
-from parkrylov.reduction.estimate import estimate_error
-from parkrylov.reduction.resonances import count_resonances, unsettled_resonances
+from parkrylov.reduction.assess.estimate import estimate_error
+from parkrylov.reduction.assess.resonances import count_resonances, unsettled_resonances
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.small.modes import Modes
 

@@ -11,7 +11,7 @@ from parkrylov.analysis.accuracy import Quantity
 from parkrylov.interface.models import unwrap, wrap
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.krylov.tall import TallBasis
-from parkrylov.reduction.estimate import estimate_error
+from parkrylov.reduction.assess.estimate import estimate_error
 from parkrylov.reduction.grow.audit import add_residual_directions
 from parkrylov.reduction.projection import Projection, Reduction
 from parkrylov.systems.terms import ONE, Power, Terms

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from parkrylov.analysis.accuracy import local_maxima
+from parkrylov.reduction.assess.monitor import Assessment
 from parkrylov.reduction.compression.examination import Compression
-from parkrylov.reduction.monitor import Assessment
 
 # The basis and compression together may use this share of the tolerance. The rest allows for the error between
 # the frequencies that are examined.

@@ -9,8 +9,8 @@ from parkrylov.analysis.accuracy import SHARPEST, local_maxima
 from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import on_root
+from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.compression.reference import EstimateResponder, PreciseResponder, Reference, Responder
-from parkrylov.reduction.estimate import ErrorEstimate
 from parkrylov.systems.dense import DenseModel
 
 # A candidate's pole is its own if it lies further than this part of its width from all of the model's.

@@ -10,7 +10,7 @@ from parkrylov.analysis.accuracy import ErrorNorm
 from parkrylov.analysis.evaluation.dips import dips_between
 from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import own_long_task, own_map
-from parkrylov.reduction.estimate import ErrorEstimate
+from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.small.modes import Modes
 

@@ -12,6 +12,7 @@ from parkrylov.analysis.eigen.stability import is_stable
 from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.parallel.collectives import on_root, tell
 from parkrylov.parallel.ledger import count, phase
+from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.circuits.grading import Grading
 from parkrylov.reduction.compression.condensation import Condensation
 from parkrylov.reduction.compression.examination import Compression, Examiner
@@ -22,7 +23,6 @@ from parkrylov.reduction.compression.outputs import (
 )
 from parkrylov.reduction.compression.reference import Reference
 from parkrylov.reduction.compression.snapshots import Choice, Snapshots
-from parkrylov.reduction.estimate import ErrorEstimate
 from parkrylov.reduction.grow.expansion import Strategy
 from parkrylov.reduction.projection import Reduction
 from parkrylov.systems.dense import DenseModel

@@ -6,8 +6,8 @@ import numpy as np
 from mpi4py import MPI
 
 from parkrylov.parallel.collectives import on_root, own_map
+from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.compression.energy import Field
-from parkrylov.reduction.estimate import ErrorEstimate
 from parkrylov.reduction.grow.states import port_directions
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import rate_up_to

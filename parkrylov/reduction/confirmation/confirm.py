@@ -11,12 +11,12 @@ from parkrylov.analysis.accuracy import SHARPEST
 from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import tell
 from parkrylov.parallel.ledger import phase
+from parkrylov.reduction.assess.monitor import Assessment
 from parkrylov.reduction.confirmation.equations import Equations
 from parkrylov.reduction.confirmation.points import Point, choose_points
 from parkrylov.reduction.confirmation.samples import TrueSample
 from parkrylov.reduction.confirmation.solutions import TrueSolutions
 from parkrylov.reduction.grow.expansion import Expansion
-from parkrylov.reduction.monitor import Assessment
 
 _CYCLES = 3  # of GMRES around one factor
 

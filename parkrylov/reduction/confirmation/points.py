@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parkrylov.analysis.accuracy import ErrorNorm, Quantity, local_maxima
-from parkrylov.reduction.estimate import ErrorEstimate
-from parkrylov.reduction.monitor import Assessment
+from parkrylov.reduction.assess.estimate import ErrorEstimate
+from parkrylov.reduction.assess.monitor import Assessment
 from parkrylov.systems.factors.parameters import Setting, setting_text
 from parkrylov.systems.frequencies import hertz_text
 

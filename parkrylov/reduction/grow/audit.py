@@ -11,7 +11,7 @@ import numpy as np
 from parkrylov.analysis.partition import WHOLE
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.ledger import phase
-from parkrylov.reduction.estimate import ErrorEstimate
+from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.grow.states import States
 from parkrylov.reduction.projection import Reduction
 

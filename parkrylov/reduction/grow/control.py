@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from parkrylov.parallel.collectives import on_root
+from parkrylov.reduction.assess.monitor import Assessment
+from parkrylov.reduction.assess.resonances import count_resonances
 from parkrylov.reduction.grow.expansion import FIRST_STEPS, Expansion
 from parkrylov.reduction.grow.shifts import next_shift
-from parkrylov.reduction.monitor import Assessment
-from parkrylov.reduction.resonances import count_resonances
 from parkrylov.systems.factors.parameters import Setting
 
 # Steps between two estimates may be this many, or add a third to the work done, so that little of it is overshoot.

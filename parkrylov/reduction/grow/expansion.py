@@ -10,7 +10,7 @@ from parkrylov.errors import SingularMatrix
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.krylov.tall import independent_columns
 from parkrylov.parallel.collectives import anywhere, tell
-from parkrylov.reduction.estimate import ErrorEstimate
+from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.grow.audit import add_residual_directions
 from parkrylov.reduction.grow.multipliers import add_broken_constraints, multiplier_rows
 from parkrylov.reduction.grow.shifts import away_from_pole

@@ -22,6 +22,7 @@ from parkrylov.krylov.space import ResidualRun
 from parkrylov.krylov.tall import independent_columns
 from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.ledger import phase
+from parkrylov.reduction.assess.resonances import count_resonances
 from parkrylov.reduction.grow.correction import Corrector
 from parkrylov.reduction.grow.expansion import FIRST_STEPS, Expansion, Failing
 from parkrylov.reduction.grow.selection import Candidates, leading_mixes, weighted
@@ -29,7 +30,6 @@ from parkrylov.reduction.grow.shifts import carries_waves, first_shift, wave_shi
 from parkrylov.reduction.grow.sketch import Sketch
 from parkrylov.reduction.grow.states import States, most_directions
 from parkrylov.reduction.projection import Projection, Reduction
-from parkrylov.reduction.resonances import count_resonances
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.folding import bound
 from parkrylov.systems.factors.parameters import Setting

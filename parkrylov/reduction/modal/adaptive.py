@@ -19,10 +19,10 @@ from parkrylov.parallel.collectives import on_root, shared_long_tasks, tell
 from parkrylov.parallel.ledger import phase
 from parkrylov.phrases import about
 from parkrylov.reduction.adaptive import DOUBTFUL_FREQUENCIES, AdaptiveReduction
+from parkrylov.reduction.assess.monitor import Assessment
 from parkrylov.reduction.compression.budget import HUGE, BasisErrors
 from parkrylov.reduction.modal.compression import Reference, compress
 from parkrylov.reduction.modal.tail import TailShift
-from parkrylov.reduction.monitor import Assessment
 from parkrylov.reduction.projection import Projection, Reduction
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import Band, hertz_text

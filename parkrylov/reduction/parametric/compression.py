@@ -13,12 +13,12 @@ from parkrylov.analysis.eigen.stability import is_stable
 from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import on_root, shared_map, tell
 from parkrylov.parallel.ledger import count, phase
+from parkrylov.reduction.assess.climb import NEAR_A_PEAK, STARTS, Point, climb, deepest_dip, depths
+from parkrylov.reduction.assess.estimate import ErrorEstimate, estimate_error
+from parkrylov.reduction.assess.monitor import Assessment
 from parkrylov.reduction.compression.examination import Compression, Examiner
 from parkrylov.reduction.compression.snapshots import Choice, Snapshots
-from parkrylov.reduction.estimate import ErrorEstimate, estimate_error
 from parkrylov.reduction.grow.expansion import Strategy
-from parkrylov.reduction.monitor import Assessment
-from parkrylov.reduction.parametric.search import NEAR_A_PEAK, STARTS, Point, climb, deepest_dip, depths
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.parameters import Setting
 

@@ -16,10 +16,7 @@ from parkrylov.analysis.accuracy import ErrorNorm, Quantity
 from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.parallel.collectives import on_root, shared_map, tell
 from parkrylov.parallel.ledger import phase
-from parkrylov.reduction.estimate import ErrorEstimate, estimate_error
-from parkrylov.reduction.grow.expansion import Expansion
-from parkrylov.reduction.monitor import Assessment, ErrorMonitor
-from parkrylov.reduction.parametric.search import (
+from parkrylov.reduction.assess.climb import (
     FAR_FROM_FAILING,
     STARTS,
     Point,
@@ -30,6 +27,9 @@ from parkrylov.reduction.parametric.search import (
     sample_points,
     sharp_peaks,
 )
+from parkrylov.reduction.assess.estimate import ErrorEstimate, estimate_error
+from parkrylov.reduction.assess.monitor import Assessment, ErrorMonitor
+from parkrylov.reduction.grow.expansion import Expansion
 from parkrylov.reduction.projection import Reduction
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.parameters import Setting

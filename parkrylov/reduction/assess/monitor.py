@@ -12,12 +12,12 @@ from parkrylov.analysis.accuracy import SHARPEST, Quantity, even_grid, local_max
 from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.parallel.collectives import shared_long_tasks, tell
 from parkrylov.parallel.ledger import phase
+from parkrylov.reduction.assess.estimate import ErrorEstimate, estimate_error
+from parkrylov.reduction.assess.resonances import unsettled_resonances
 from parkrylov.reduction.circuits.grading import Grading
-from parkrylov.reduction.estimate import ErrorEstimate, estimate_error
 from parkrylov.reduction.grow.audit import Rounding, measure_rounding
 from parkrylov.reduction.grow.expansion import Expansion, Failing
 from parkrylov.reduction.projection import Combination, Projection, Reduction
-from parkrylov.reduction.resonances import unsettled_resonances
 from parkrylov.systems.circuits.system import CircuitSystem
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.parameters import Setting

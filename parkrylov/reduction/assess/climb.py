@@ -9,7 +9,7 @@ from mpi4py import MPI
 from parkrylov.analysis.accuracy import SHARPEST, even_grid
 from parkrylov.analysis.evaluation.features import PolesAndZeros, independent_entries
 from parkrylov.parallel.collectives import shared_map
-from parkrylov.reduction.estimate import ErrorEstimate
+from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.parameters import Box, Setting
 from parkrylov.systems.factors.survey import bends

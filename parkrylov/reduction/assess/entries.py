@@ -10,8 +10,8 @@ from parkrylov.analysis.evaluation.dips import zeros_of_entries
 from parkrylov.analysis.partition import Partition
 from parkrylov.parallel.collectives import shared_map
 from parkrylov.parallel.ledger import phase
+from parkrylov.reduction.assess.estimate import ErrorEstimate, estimate_error
 from parkrylov.reduction.compression.reference import EstimateResponder, Responder
-from parkrylov.reduction.estimate import ErrorEstimate, estimate_error
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.small.lu import DenseSolver
 

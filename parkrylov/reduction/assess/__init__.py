@@ -1,0 +1,1 @@
+"""How far a basis is from its tolerance, judged from small matrices."""
