@@ -14,8 +14,6 @@ import numpy as np
 
 from parkrylov.analysis.partition import WHOLE, Partition
 from parkrylov.systems.dense import DenseModel
-from parkrylov.systems.description import Description
-from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.frequencies import Band, lowest_positive
 
 FLOOR = 1e-3
@@ -103,33 +101,6 @@ class ErrorNorm:
 
     def errors(self, H: np.ndarray, approximation: np.ndarray) -> np.ndarray:
         return self.relative(self.norms(H - approximation), self.norms(H))
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """What must keep the tolerance: the parts of H, or with a `z0` a network's S at that reference."""
-
-    partition: Partition = WHOLE
-    z0: float | None = None
-    setting: Setting = ()  # of the free parameters, which are otherwise at their nominal values
-
-    def of(self, model: DenseModel) -> DenseModel:
-        """The model whose response is this quantity."""
-        model = model.at(self.setting).nominal
-        return model if self.z0 is None else model.scattering_model(self.z0)
-
-    def norm(self, frequencies: np.ndarray, values: np.ndarray) -> ErrorNorm:
-        return self.norm_from(frequencies, self.partition.norms(values))
-
-    def norm_from(self, frequencies: np.ndarray, norms: np.ndarray) -> ErrorNorm:
-        if self.z0 is None:
-            return ErrorNorm.of_norms(frequencies, norms, self.partition)
-        return ErrorNorm(self.partition, np.ones(1))
-
-
-def promised_quantities(description: Description, partition: Partition = WHOLE) -> list[Quantity]:
-    quantities = [Quantity(partition)] if description.has_response else []
-    return quantities if description.z0 is None else [*quantities, Quantity(z0=description.z0)]
 
 
 def promised_norm(model: DenseModel, frequencies: np.ndarray, H: np.ndarray) -> ErrorNorm:

@@ -211,8 +211,8 @@ def _frequencies(arguments: Namespace, model: Any, settings: list[Any], *, has_s
 def _grid(arguments: Namespace, model: Any, settings: list[Any], has_s: bool) -> Any:
     import numpy as np
 
-    from parkrylov.analysis.accuracy import promised_quantities
     from parkrylov.analysis.evaluation.features import PolesAndZeros
+    from parkrylov.analysis.targets import promised_targets
     from parkrylov.systems.dense import DenseModel
     from parkrylov.systems.factors.parameters import Box
     from parkrylov.systems.factors.survey import require_band
@@ -234,8 +234,7 @@ def _grid(arguments: Namespace, model: Any, settings: list[Any], has_s: bool) ->
         return np.unique(np.concatenate([even, *peaks]))
     if isinstance(model, DenseModel) and not arguments.points:
         spectra = [
-            PolesAndZeros.of(quantity.of(model.at(settings[0])), band)
-            for quantity in promised_quantities(model.description)
+            PolesAndZeros.of(target.of(model.at(settings[0])), band) for target in promised_targets(model.description)
         ]
         grid = PolesAndZeros.joined(spectra).resolving_grid(arguments.log)
         is_infinite_at_dc = model.at_dc is not None and model.at_dc.H is None and not has_s

@@ -17,8 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from parkrylov.analysis.accuracy import promised_quantities
 from parkrylov.analysis.partition import Partition
+from parkrylov.analysis.targets import promised_targets
 from parkrylov.errors import SolverError, warn
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import on_root, tell
@@ -55,7 +55,7 @@ class AdaptiveReduction:
     ) -> None:
         self._space, self._comm = space, space.system.comm
         self._band, self._tol, self._max_size, self._partition = band, tol, max_size, partition
-        self._quantities, self._choice = promised_quantities(space.system.description, partition), expansion
+        self._targets, self._choice = promised_targets(space.system.description, partition), expansion
         self._asked_band = band
         self.history: list[tuple[int, float]] = []  # the basis's size, and its largest estimated error
         self.confirmation: dict[str, Any] = {}  # as the report has it
@@ -73,13 +73,13 @@ class AdaptiveReduction:
         return self._finish(assessment)
 
     def _start(self, choice: str) -> Assessment:
-        self._expansion = choose_expansion(self._space, choice, self._band, self._quantities)
+        self._expansion = choose_expansion(self._space, choice, self._band, self._targets)
         monitor = BoxMonitor if self._space.system.description.box.free else ErrorMonitor
-        self._monitor = monitor(self._expansion, self._band, self._tol, self._quantities)
+        self._monitor = monitor(self._expansion, self._band, self._tol, self._targets)
         if self._asked_band != self._band:
             # The true solves lie in the band that was asked for, which may be a small part of the examined one.
             self._monitor.also_examined = np.linspace(*self._asked_band, _POINTS_IN_THE_ASKED_BAND)
-        self._confirmation = Confirmation(self._expansion, self._tol, self._monitor.target, self._asked_band[0])
+        self._confirmation = Confirmation(self._expansion, self._tol, self._monitor.allowed_error, self._asked_band[0])
         self._expansion.start(self._monitor.band)
         return self._converge()
 
@@ -122,7 +122,7 @@ class AdaptiveReduction:
         if self._confirmation.misses > _MISSES_WITHOUT_A_NEW_SHIFT and self._space.solver.traits.takes_any_shift:
             # Without that factor the run can still go on, and a later round says whether it must give up.
             with suppress(SolverError):
-                self._expand_at(miss.frequency, miss.quantity.setting)
+                self._expand_at(miss.frequency, miss.target.setting)
 
     def _true_errors(self, model: DenseModel) -> list[float]:
         """Return the finished model's error at each true solution."""
@@ -130,10 +130,10 @@ class AdaptiveReduction:
 
     def worst_entry(self, model: DenseModel, inputs: int) -> dict[str, Any] | None:
         """That of the last model, unless the tolerance was on each, or there is only one."""
-        quantity = self._estimate.quantity
-        if quantity.partition.is_by_entry or quantity.z0 is not None or len(model.D) * inputs == 1:
+        target = self._estimate.target
+        if target.partition.is_by_entry or not target.is_relative or len(model.D) * inputs == 1:
             return None
-        return worst_entry(self._estimate, quantity.of(model), inputs, self._monitor.scale_rate, self._comm)
+        return worst_entry(self._estimate, target.of(model), inputs, self._monitor.scale_rate, self._comm)
 
     def _converge(self) -> Assessment:
         """The last assessment, which is of the whole band."""

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from parkrylov.analysis.accuracy import even_grid, promised_norm, promised_quantities
+from parkrylov.analysis.accuracy import even_grid
 from parkrylov.analysis.evaluation.features import PolesAndZeros
+from parkrylov.analysis.targets import promised_targets
 from parkrylov.errors import InputError
 from parkrylov.parallel.collectives import on_root, tell
 from parkrylov.parallel.runtime import one_blas_thread
@@ -152,11 +153,11 @@ def _points(model: DenseModel, count: int, band: Band | None, system: FullSystem
 def _errors(model: DenseModel, band: Band, truths: dict[_Point, NetworkResponse]) -> np.ndarray:
     grid, errors = even_grid((lowest_positive(band), band[1]), 101, 20), dict.fromkeys(truths, 0.0)
     settings = {setting for _, setting in truths}
-    for setting, quantity in itertools.product(settings, promised_quantities(model.description)):
-        reduced, own = quantity.of(model.at(setting)), [point for point in truths if point[1] == setting]
-        exact = np.array([truths[point].H if quantity.z0 is None else truths[point].S for point in own])
+    for setting, target in itertools.product(settings, promised_targets(model.description)):
+        reduced, own = target.of(model.at(setting)), [point for point in truths if point[1] == setting]
+        exact = np.array([target.part_of(truths[point]) for point in own])
         values = reduced.response(grid)
-        norm = promised_norm(model, grid, values) if quantity.z0 is None else quantity.norm(grid, values)
+        norm = target.promised_norm(model, grid, values)
         found = norm.errors(exact, reduced.response(np.array([frequency for frequency, _ in own])))
         errors |= {point: max(errors[point], error) for point, error in zip(own, found, strict=True)}
     return np.array(list(errors.values()))
@@ -164,7 +165,7 @@ def _errors(model: DenseModel, band: Band, truths: dict[_Point, NetworkResponse]
 
 def _spread(model: DenseModel, band: Band, count: int) -> np.ndarray:
     """From the band's top downwards, at peaks if there are enough."""
-    spectrum = PolesAndZeros.of(promised_quantities(model.description)[0].of(model), (lowest_positive(band), band[1]))
+    spectrum = PolesAndZeros.of(promised_targets(model.description)[0].of(model), (lowest_positive(band), band[1]))
     candidates = spectrum.allowed(np.r_[spectrum.peaks(), spectrum.band])
     if len(candidates) < count:
         candidates = spectrum.allowed(np.r_[candidates, even_grid(spectrum.band, count + 1, 1)])

@@ -144,7 +144,7 @@ def test_the_iteration_gives_the_dense_solution(kind, samples):
 def test_a_network_is_confirmed_in_s_too(samples):
     with parkrylov.example("cavity", 400) as system:
         parkrylov.reduce(system, band=(1e9, 11e9), tol=1e-2, z0=50)
-        of_s = [sample for sample in samples if sample.point.quantity.z0]
+        of_s = [sample for sample in samples if sample.point.target.name == "S"]
         true = [parkrylov.to_skrf(system, [sample.point.frequency]).s[0] @ sample.point.mixture for sample in of_s]
     assert 0 < len(of_s) < len(samples)
     assert np.array([sample.outputs for sample in of_s]) == pytest.approx(np.array(true), abs=1e-8)
@@ -158,7 +158,7 @@ def test_each_point_has_its_own_parameters(samples):
         model = parkrylov.reduce(system, band=BAND, tol=1e-2)
     assert len({point["parameters"]["stiffness"] for point in model.report["confirmation"]["points"]}) > 1
     for sample in samples:
-        [(_, stiffness)] = sample.point.quantity.setting
+        [(_, stiffness)] = sample.point.target.setting
         [H] = Dense([stiffness * K, C, M], full.B, full.L, full.D).response([sample.point.frequency])
         assert sample.outputs == pytest.approx(H @ sample.point.mixture, rel=1e-8)
 

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import parkrylov
-from parkrylov.analysis.accuracy import Quantity
 from parkrylov.analysis.partition import WHOLE
+from parkrylov.analysis.targets import Target
 from parkrylov.parallel import stopping
 from parkrylov.parallel.collectives import own_long_task
 from parkrylov.reduction.assess.estimate import estimate_error
@@ -40,22 +40,22 @@ def spoiled(modes):
 def test_the_estimate_by_modes_is_the_difference_of_the_two_models(seed, order, is_complex):
     model = small(Dense.random(order, seed=seed, is_complex=is_complex))
     fewer = model.size - 3
-    found = estimate_error(model, fewer, F, Quantity(), COMM, scale_rate=1.0, modes=modes_of(model), target=1e-8)
+    found = estimate_error(model, fewer, F, Target(), COMM, scale_rate=1.0, modes=modes_of(model), allowed_error=1e-8)
     H, smaller = model.response(F), model.truncated(fewer).response(F)
     assert found.modes is not None
     assert found.difference == pytest.approx(
         np.linalg.norm(H - smaller, 2, axis=(1, 2)) / np.linalg.norm(H, 2, axis=(1, 2)), rel=1e-6
     )
-    ratios = found.drift / estimate_error(model, fewer, F, Quantity(), COMM, scale_rate=1.0).drift
+    ratios = found.drift / estimate_error(model, fewer, F, Target(), COMM, scale_rate=1.0).drift
     assert 0.5 < ratios.min() <= ratios.max() < 2
 
 
 def test_the_estimate_does_not_trust_a_poor_decomposition():
     model = small(chain(60))
-    options = {"scale_rate": 1.0, "target": 1e-8}
-    found = estimate_error(model, 55, F, Quantity(), COMM, modes=spoiled(modes_of(model)), **options)
+    options = {"scale_rate": 1.0, "allowed_error": 1e-8}
+    found = estimate_error(model, 55, F, Target(), COMM, modes=spoiled(modes_of(model)), **options)
     assert found.modes is None
-    assert found.difference == pytest.approx(estimate_error(model, 55, F, Quantity(), COMM, **options).difference)
+    assert found.difference == pytest.approx(estimate_error(model, 55, F, Target(), COMM, **options).difference)
 
 
 @pytest.mark.parametrize("change", [lambda modes: modes, spoiled])

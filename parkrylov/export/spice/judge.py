@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parkrylov.analysis.accuracy import ErrorNorm, Quantity
+from parkrylov.analysis.accuracy import ErrorNorm
 from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.analysis.realization import Realization
+from parkrylov.analysis.targets import Scattering, Target
 from parkrylov.errors import SolverError
 from parkrylov.export.spice.passivity import as_model, response_of
 from parkrylov.systems.dense import DenseModel
@@ -25,15 +26,15 @@ _POINTS_FOR_ROUNDING = 6  # an RC network has no peaks between them
 
 
 class _Response(NamedTuple):
-    """A quantity of the model on the judge's grid."""
+    """A target of the model on the judge's grid."""
 
     values: np.ndarray
     norm: ErrorNorm
 
     @classmethod
-    def of(cls, model: DenseModel, quantity: Quantity, grid: np.ndarray) -> "_Response":
-        values = quantity.of(model).response(grid)
-        return cls(values, quantity.norm(grid, values))
+    def of(cls, model: DenseModel, target: Target, grid: np.ndarray) -> "_Response":
+        values = target.of(model).response(grid)
+        return cls(values, target.norm(grid, values))
 
     def error_of(self, approximation: np.ndarray) -> float:
         return float(self.norm.errors(self.values, approximation).max())
@@ -57,7 +58,8 @@ class Judge:
         self.z0 = None if kind == "signal" else model.description.z0 or self._matched_reference()
         # A netlist's H may span more digits than a simulator could show of it, so its S stands for it.
         self._measures_h = not (model.description.z0 and model.description.circuit)
-        self.realised = Quantity(z0=self.z0).of(self.model)
+        self._realised_target = Scattering(z0=self.z0, immittance=kind) if self.z0 else Target()
+        self.realised = self._realised_target.of(self.model)
 
     def _matched_reference(self) -> float:
         """One at which S shows H's digits."""
@@ -71,12 +73,12 @@ class Judge:
 
     @cached_property
     def _transfer(self) -> _Response:
-        return _Response.of(self.model, Quantity(), self._grid)
+        return _Response.of(self.model, Target(), self._grid)
 
     @cached_property
     def _realised_response(self) -> _Response:
         """That is S for a network, and else H."""
-        return _Response.of(self.model, Quantity(z0=self.z0), self._grid)
+        return _Response.of(self.model, self._realised_target, self._grid)
 
     @property
     def rates(self) -> np.ndarray:
@@ -117,7 +119,7 @@ class Judge:
         return bool((losses < -slack * norm.scales(norm.norms(H))[:, 0]).any())
 
     def _error_in_band(self, found: DenseModel, *, with_h: bool) -> float:
-        """Measure a model of the realised quantity, and if asked the H that its S stands for."""
+        """Measure a model of the realised target, and if asked the H that its S stands for."""
         try:
             values = found.response(self._grid)
         except SolverError:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from parkrylov.analysis.accuracy import Quantity
 from parkrylov.analysis.evaluation.dips import zeros_of_entries
 from parkrylov.analysis.partition import Partition
+from parkrylov.analysis.targets import Target
 from parkrylov.parallel.collectives import shared_map
 from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.assess.estimate import ErrorEstimate, estimate_error
@@ -33,7 +33,7 @@ def worst_entry(
     model, partition = estimate.model, Partition.by_entry(*estimate.model.D.shape)
     few = _spread(estimate.frequencies, min(_POINTS_FOR_MEDIANS, 3 + _MOST_VALUES // len(partition)))
     norm = estimate_error(
-        model, model.size, few, Quantity(partition), comm, scale_rate=scale_rate, modes=estimate.modes
+        model, model.size, few, Target(partition), comm, scale_rate=scale_rate, modes=estimate.modes
     ).norm
     doubtful = [frequency for frequency, _ in compressed.doubtful[:3]]
     most = 3 + _MOST_VALUES // len(partition)

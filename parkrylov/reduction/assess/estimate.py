@@ -25,7 +25,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from parkrylov.analysis.accuracy import SHARPEST, ErrorNorm, Quantity
+from parkrylov.analysis.accuracy import SHARPEST, ErrorNorm
+from parkrylov.analysis.targets import Target
 from parkrylov.parallel.collectives import shared_map
 from parkrylov.parallel.ledger import count, phase
 from parkrylov.systems.dense import DenseModel
@@ -46,18 +47,18 @@ _CLOSEST = 1e-7  # the part of its frequency at which an undamped pole is taken 
 class ErrorEstimate:
     """A model at some frequencies. Errors are relative, in the sense of the tolerance."""
 
-    quantity: Quantity
-    model: DenseModel  # whose response the quantity is
+    target: Target
+    model: DenseModel  # whose response the target is
     modes: Modes | None  # that model's, if they are known and have proved accurate
     norm: ErrorNorm
     frequencies: np.ndarray
-    norms: np.ndarray  # of the quantity, shaped (frequency, part)
+    norms: np.ndarray  # of the target, shaped (frequency, part)
     difference: np.ndarray
     drift: np.ndarray  # the relative changes of the primal and dual states, shaped (frequency, 2)
     sharpening: np.ndarray  # how much higher than the difference a hidden peak could stand
     sensitivity: np.ndarray  # the effect of a change of one rounding in the norm of the scaled matrices
     distances: np.ndarray  # to the nearest pole, over the frequency, if they were guessed, and else 1
-    values: np.ndarray | None = None  # of the quantity
+    values: np.ndarray | None = None  # of the target
 
     def errors(self, noise: np.ndarray) -> np.ndarray:
         """The error of the smaller model. Of a difference within the noise, nothing more can be learnt."""
@@ -92,8 +93,8 @@ class _Change(NamedTuple):
 class _Sampler:
     """Compares a model with the one on its leading `smaller_size` states, at one point s."""
 
-    def __init__(self, model: DenseModel, smaller_size: int, quantity: Quantity, scale_rate: float | None) -> None:
-        self._model, self._new, self._partition = model, slice(smaller_size, None), quantity.partition
+    def __init__(self, model: DenseModel, smaller_size: int, target: Target, scale_rate: float | None) -> None:
+        self._model, self._new, self._partition = model, slice(smaller_size, None), target.partition
         self._scale_rate = scale_rate
         self._sizes = model.P.map(lambda matrix: np.abs(matrix).sum(axis=1).max())
 
@@ -133,13 +134,13 @@ class _FactoringSampler(_Sampler):
         self,
         model: DenseModel,
         smaller_size: int,
-        quantity: Quantity,
+        target: Target,
         scale_rate: float | None,
         rate: float,
         *,
         guesses_distance: bool,
     ) -> None:
-        super().__init__(model, smaller_size, quantity, scale_rate)
+        super().__init__(model, smaller_size, target, scale_rate)
         self._solver, self._guesses_distance = DenseSolver(model.P, rate), guesses_distance
         self._new_unit_vectors = np.eye(model.size)[:, self._new]
 
@@ -172,10 +173,8 @@ class _FactoringSampler(_Sampler):
 class _ModalSampler(_Sampler):
     """It needs only the blocks of P(s)^-1 between the ports, the new states and a sketch of all states."""
 
-    def __init__(
-        self, model: DenseModel, smaller_size: int, quantity: Quantity, scale_rate: float, modes: Modes
-    ) -> None:
-        super().__init__(model, smaller_size, quantity, scale_rate)
+    def __init__(self, model: DenseModel, smaller_size: int, target: Target, scale_rate: float, modes: Modes) -> None:
+        super().__init__(model, smaller_size, target, scale_rate)
         sketch = np.random.default_rng(0).standard_normal((_SKETCH_ROWS, model.size)) / np.sqrt(_SKETCH_ROWS)
         self._modes = modes
         self._observed: Terms[np.ndarray] = model.L.map(lambda matrix: times(matrix, modes.right))
@@ -205,13 +204,13 @@ def estimate_error(
     model: DenseModel,
     smaller_size: int,
     frequencies: np.ndarray,
-    quantity: Quantity,
+    target: Target,
     comm: MPI.Comm,
     *,
     scale_rate: float | None,
     poles: np.ndarray | None = None,
     modes: Modes | None = None,
-    target: float | None = None,
+    allowed_error: float | None = None,
     norm: ErrorNorm | None = None,
     keeps_values: bool = False,
 ) -> ErrorEstimate:
@@ -219,12 +218,12 @@ def estimate_error(
 
     `scale_rate` is the |s| at which the full matrices were scaled, or None for a graded model, whose entries are
     each accurate by themselves. `poles` are in Hz; without them the nearest one's distance is guessed. The
-    quantity's `modes` are used if they resolve errors of `target`, or without one unchecked. Without a `norm`, the
+    target's `modes` are used if they resolve errors of `allowed_error`, or without one unchecked. Without a `norm`, the
     frequencies must span the band.
     """
-    model = quantity.of(model)
+    model = target.of(model)
     rate = rate_up_to(frequencies[-1])
-    factoring = _FactoringSampler(model, smaller_size, quantity, scale_rate, rate, guesses_distance=poles is None)
+    factoring = _FactoringSampler(model, smaller_size, target, scale_rate, rate, guesses_distance=poles is None)
 
     def sampled(sampler: _FactoringSampler | _ModalSampler, at: np.ndarray) -> _Sample:
         """Gathered, so that all ranks have the same bits to branch on."""
@@ -236,7 +235,7 @@ def estimate_error(
     @np.errstate(all="ignore")
     def estimated(sampler: _FactoringSampler | _ModalSampler, at: np.ndarray, norm: ErrorNorm | None) -> ErrorEstimate:
         samples = sampled(sampler, at)
-        norm = norm or quantity.norm_from(at, samples.norms).exempting_zeros(samples.norms, EPSILON * samples.rounding)
+        norm = norm or target.norm_from(at, samples.norms).exempting_zeros(samples.norms, EPSILON * samples.rounding)
         if poles is None:
             sharpening = _sharpening(samples.distance)
         else:
@@ -251,15 +250,15 @@ def estimate_error(
         }
         used, values = None if sampler is factoring else modes, samples.H if keeps_values else None
         return ErrorEstimate(
-            quantity, model, used, frequencies=at, norms=samples.norms, values=values, **comm.bcast(judged)
+            target, model, used, frequencies=at, norms=samples.norms, values=values, **comm.bcast(judged)
         )
 
     if modes and scale_rate is not None:
-        estimate = estimated(_ModalSampler(model, smaller_size, quantity, scale_rate, modes), frequencies, norm)
-        if target is None:
+        estimate = estimated(_ModalSampler(model, smaller_size, target, scale_rate, modes), frequencies, norm)
+        if allowed_error is None:
             return estimate
         sample = estimate.select(_points_to_check(estimate))
-        if _agree(sample, estimated(factoring, sample.frequencies, estimate.norm), target):
+        if _agree(sample, estimated(factoring, sample.frequencies, estimate.norm), allowed_error):
             return estimate
         count("inaccurate decompositions")
     return estimated(factoring, frequencies, norm)
@@ -293,12 +292,12 @@ def _points_to_check(estimate: ErrorEstimate) -> np.ndarray:
 
 
 @np.errstate(invalid="ignore")
-def _agree(found: ErrorEstimate, true: ErrorEstimate, target: float) -> bool:
-    negligible = target / true.sharpening + true.sensitivity
+def _agree(found: ErrorEstimate, true: ErrorEstimate, allowed_error: float) -> bool:
+    negligible = allowed_error / true.sharpening + true.sensitivity
     return bool(
         (true.norm.relative(np.abs(found.norms - true.norms), true.norms) <= _AGREEMENT).all()
         and (np.abs(found.difference - true.difference) <= _AGREEMENT * (true.difference + negligible)).all()
-        and (found.drift <= 2 * true.drift + target).all()
+        and (found.drift <= 2 * true.drift + allowed_error).all()
     )
 
 

@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parkrylov.analysis.accuracy import SHARPEST, Quantity, even_grid, local_maxima
+from parkrylov.analysis.accuracy import SHARPEST, even_grid, local_maxima
 from parkrylov.analysis.evaluation.features import PolesAndZeros
+from parkrylov.analysis.targets import Target
 from parkrylov.parallel.collectives import shared_long_tasks, tell
 from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.assess.estimate import ErrorEstimate, estimate_error
@@ -52,7 +53,7 @@ _LARGE, _MARGIN_OF_A_LARGE_MODEL, _SCOUTS = 600, 100.0, 6
 
 @dataclass(frozen=True)
 class Assessment:
-    """An estimate for each quantity, at the same frequencies, and what the worst of them means for the tolerance."""
+    """An estimate for each target, at the same frequencies, and what the worst of them means for the tolerance."""
 
     reduction: Reduction  # the model on the whole basis
     estimates: list[ErrorEstimate]
@@ -68,7 +69,7 @@ class Assessment:
 
     @property
     def setting(self) -> Setting:
-        return self.estimates[0].quantity.setting
+        return self.estimates[0].target.setting
 
     @property
     def failing(self) -> Failing:
@@ -98,10 +99,10 @@ class ErrorMonitor:
     large. `promised_band` starts there too, unless the model is exact at 0 Hz and close to that below `band`.
     """
 
-    def __init__(self, expansion: Expansion, band: Band, tol: float, quantities: list[Quantity]) -> None:
+    def __init__(self, expansion: Expansion, band: Band, tol: float, targets: list[Target]) -> None:
         self._expansion, self._space, self._system = expansion, expansion.space, expansion.space.system
-        self._asked_band, self._tol, self._quantities = band, tol, quantities
-        self.target = _SHARE_OF_THE_BASIS * tol
+        self._asked_band, self._tol, self._targets = band, tol, targets
+        self.allowed_error = _SHARE_OF_THE_BASIS * tol
         self._is_circuit = isinstance(self._system, CircuitSystem)
         self.band = (lowest_positive(band), band[1]) if self._system.is_integro or self._is_circuit else band
         self.promised_band = band if self._is_circuit else self.band
@@ -109,7 +110,7 @@ class ErrorMonitor:
         self._scouts = np.zeros(0)
         self.also_examined = np.zeros(0)  # frequencies that join every examination of the band
         assumed = 1.0 if self._is_circuit else _ASSUMED_ROUNDING / np.sqrt(self._system.size)
-        self._rounding = [Rounding(assumed)] * len(quantities)
+        self._rounding = [Rounding(assumed)] * len(targets)
 
     @property
     def grading(self) -> Grading | None:
@@ -117,7 +118,7 @@ class ErrorMonitor:
             return None
         low, high = self._asked_band
         band = low or _SLOWEST_POLE * high / _BELOW_A_POLE, high
-        return Grading(band, self._quantities[0], self._expansion.anchors.shape[1], self._system.comm)
+        return Grading(band, self._targets[0], self._expansion.anchors.shape[1], self._system.comm)
 
     @property
     def scale_rate(self) -> float | None:
@@ -154,8 +155,8 @@ class ErrorMonitor:
     def _watch_the_worst_of(self, assessment: Assessment) -> None:
         self.watch(assessment.worst_frequencies)
 
-    def _quantities_at(self, setting: Setting) -> list[Quantity]:
-        return [replace(quantity, setting=setting) for quantity in self._quantities]
+    def _targets_at(self, setting: Setting) -> list[Target]:
+        return [target.at(setting) for target in self._targets]
 
     def _glance(self, reduction: Reduction, smaller_size: int) -> Assessment:
         """At the sentinels and scouts."""
@@ -201,15 +202,15 @@ class ErrorMonitor:
     def _spectra(self, model: DenseModel, setting: Setting = ()) -> list[PolesAndZeros]:
         comm, modes = self._system.comm, self._may_use_modes(model)
         return [
-            PolesAndZeros.of(own.of(model), self.band, comm, own.z0 is None, modes)
-            for own in self._quantities_at(setting)
+            PolesAndZeros.of(own.of(model), self.band, comm, own.is_relative, modes)
+            for own in self._targets_at(setting)
         ]
 
     def _examine(self, smaller_size: int, setting: Setting = ()) -> Assessment:
         """At every peak and dip, with rounding measured against the full matrices."""
         comm, reduction = self._system.comm, self._project(smaller_size)
         spectra = self._spectra(reduction.model, setting)
-        if self._quantities[0].partition.is_by_entry:
+        if self._targets[0].partition.is_by_entry:
             with phase("estimate"):
                 spectra[0] = spectra[0].with_zeros_of_entries(reduction.model.at(setting), comm)
         spectrum = PolesAndZeros.joined(spectra)
@@ -221,7 +222,7 @@ class ErrorMonitor:
         measured = (measure_rounding(self._space, reduction, estimate, precise=is_precise) for estimate in estimates)
         self._rounding = [Rounding(_ROUNDING_MARGIN * own.multiple, _ROUNDING_MARGIN * own.limit) for own in measured]
         matters = estimates[0].frequencies >= (self._asked_band[0] or SHARPEST * self.band[1])
-        if (self._worst_noise(estimates)[matters] > self.target).any() and self._starts_extended_precision():
+        if (self._worst_noise(estimates)[matters] > self.allowed_error).any() and self._starts_extended_precision():
             return self._examine(smaller_size, setting)
         estimates = self._above_the_origin(estimates)
         return self._judged(reduction, estimates, replace(spectrum, band=self.band))
@@ -258,22 +259,22 @@ class ErrorMonitor:
                 model,
                 smaller_size,
                 frequencies,
-                quantity,
+                target,
                 self._system.comm,
                 scale_rate=self.scale_rate,
                 poles=spectra[k].poles if spectra else None,
                 modes=spectra[k].modes if spectra else None,
-                target=self.target if is_final else None,
+                allowed_error=self.allowed_error if is_final else None,
                 keeps_values=is_final and bool(model.factors) and model.D.size <= model.size,
             )
-            for k, quantity in enumerate(self._quantities_at(setting))
+            for k, target in enumerate(self._targets_at(setting))
         ]
         return self._above_the_origin(estimates)
 
     def _above_the_origin(self, estimates: list[ErrorEstimate]) -> list[ErrorEstimate]:
         """In a band from 0 Hz, give up the lowest frequencies if a pole at the origin makes rounding too large."""
         highest, frequencies = SHARPEST * self.band[1], estimates[0].frequencies
-        is_lost = (frequencies < highest) & (self._worst_noise(estimates) > self.target)
+        is_lost = (frequencies < highest) & (self._worst_noise(estimates) > self.allowed_error)
         if self._asked_band[0] or not is_lost.any():
             return estimates
         lowest = min(frequencies[np.flatnonzero(is_lost)[-1] + 1], highest)
@@ -300,10 +301,12 @@ class ErrorMonitor:
     ) -> Assessment:
         pairs = list(zip(estimates, self._noises(estimates), strict=True))
         errors = np.max([estimate.errors(noise) for estimate, noise in pairs], axis=0)
-        excess = np.max([self._excess(estimate, noise, self.target / margin) for estimate, noise in pairs], axis=0)
+        excess = np.max(
+            [self._excess(estimate, noise, self.allowed_error / margin) for estimate, noise in pairs], axis=0
+        )
         return Assessment(reduction, estimates, errors, self._worst_noise(estimates), excess, spectrum)
 
-    def _excess(self, estimate: ErrorEstimate, noise: np.ndarray, target: float) -> np.ndarray:
+    def _excess(self, estimate: ErrorEstimate, noise: np.ndarray, allowed_error: float) -> np.ndarray:
         """The digits that each frequency is short of the target, or of the noise if that is higher."""
         noise = np.minimum(noise, _LARGEST_EXCUSABLE_NOISE)
         # Far from the shift a response can be steady and yet wrong; then its states are not steady.
@@ -311,7 +314,7 @@ class ErrorMonitor:
         with np.errstate(invalid="ignore", over="ignore"):
             drift = primal_drift * dual_drift if self._expansion.strategy.holds_duals else primal_drift
             ratios = np.maximum(
-                estimate.errors(noise) / np.maximum(target, noise),
+                estimate.errors(noise) / np.maximum(allowed_error, noise),
                 drift / np.maximum(max(self._tol, _STEADY_DRIFT), noise),
             )
         return np.log10(np.clip(np.nan_to_num(ratios, nan=np.inf), 1, _LARGEST_MEANINGFUL_ERROR / self._tol))

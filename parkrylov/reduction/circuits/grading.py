@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg as la
 from mpi4py import MPI
 
-from parkrylov.analysis.accuracy import Quantity
+from parkrylov.analysis.targets import Target
 from parkrylov.parallel.collectives import on_root
 from parkrylov.reduction.projection import Reduction
 from parkrylov.systems.dense import DenseModel
@@ -32,7 +32,7 @@ class Grading:
     """For models whose leading `anchors` states span the full ones at 0 Hz."""
 
     band: Band  # which starts above 0
-    quantity: Quantity  # whose model has the matrix to be made diagonal
+    target: Target  # whose model has the matrix to be made diagonal
     anchors: int
     comm: MPI.Comm
 
@@ -68,7 +68,7 @@ class Grading:
 
     def _step(self, model: DenseModel, cuts: Sequence[int]) -> tuple[np.ndarray, float]:
         """The change of basis, triangular in blocks, and the least singular value that it had to go by."""
-        P = self.quantity.of(model).P
+        P = self.target.of(model).P
         (low, least_low), (high, least_high) = (_root_of_modulus(P, 2 * np.pi * frequency) for frequency in self.band)
         lengths = np.linalg.norm(high, axis=0)
         step = la.solve_triangular(np.linalg.qr(high / lengths, mode="r"), np.eye(model.size)) / lengths[:, None]

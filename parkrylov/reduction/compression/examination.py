@@ -52,10 +52,8 @@ class Examiner:
         return Reference(self._estimates, self._truths, frequencies, self._comm)
 
     def responders(self, model: DenseModel) -> list[Responder]:
-        """A candidate's, for each quantity."""
-        return [
-            Responder(own.quantity.of(model), self.frequencies, own.norm, self._accuracy) for own in self._estimates
-        ]
+        """A candidate's, for each target."""
+        return [Responder(own.target.of(model), self.frequencies, own.norm, self._accuracy) for own in self._estimates]
 
     def _add_dips(self) -> None:
         """Close in on them, each time between the last guesses and their neighbours."""

@@ -70,7 +70,7 @@ class PreciseResponder(EstimateResponder):
 
 
 class _Layer(NamedTuple):
-    """One quantity at this rank's frequencies."""
+    """One target at this rank's frequencies."""
 
     estimate: ErrorEstimate
     values: np.ndarray
@@ -78,7 +78,7 @@ class _Layer(NamedTuple):
 
 
 class Reference:
-    """A layer for each quantity, at sorted frequencies that are the same on all ranks. Every method is collective."""
+    """A layer for each target, at sorted frequencies that are the same on all ranks. Every method is collective."""
 
     def __init__(
         self, estimates: list[ErrorEstimate], responders: list[Responder], frequencies: np.ndarray, comm: MPI.Comm
@@ -102,7 +102,7 @@ class Reference:
         return _Layer(estimate, values, norms)
 
     def errors(self, responders: list[Responder]) -> np.ndarray:
-        """Those of another model, shaped (quantity, frequency). They are infinite if a frequency is its pole."""
+        """Those of another model, shaped (target, frequency). They are infinite if a frequency is its pole."""
         try:
             mine = [self._own_errors(*pair) for pair in zip(self._layers, responders, strict=True)]
         except SolverError:
@@ -118,7 +118,7 @@ class Reference:
         return np.concatenate([np.zeros(0), *own_map(self._comm, measure, self._batches(respond))])
 
     def dips(self) -> np.ndarray:
-        """The frequencies at which the first quantity seems to dip between two of these."""
+        """The frequencies at which the first target seems to dip between two of these."""
         mine, values = self._mine, self._layers[0].values
         between = partial(dips_between, by_entry=self._layers[0].estimate.norm.partition.is_by_entry)
         found = [between(mine[k : k + 65], values[k : k + 65]) for k in range(0, len(mine) - 1, 64)]

@@ -55,7 +55,7 @@ class _Trial(NamedTuple):
 
 
 class Compressor:
-    """Every method is collective. Errors come as a stack, with a layer for each quantity.
+    """Every method is collective. Errors come as a stack, with a layer for each target.
 
     `budget` is the error that may be added at each of the estimates' frequencies. A circuit has a `grading`.
     `fields` are those of the states, which stay apart. A `precise` model's noise leaves out that of its own solves.

@@ -34,7 +34,7 @@ class Choice(NamedTuple):
 
 
 class _Batch(NamedTuple):
-    """The weighted states of one quantity at a few frequencies, shaped (frequency, port, state)."""
+    """The weighted states of one target at a few frequencies, shaped (frequency, port, state)."""
 
     layer: int
     places: np.ndarray  # among the frequencies
@@ -129,7 +129,7 @@ class Snapshots:
     def basis(self, weights: np.ndarray, choice: Choice) -> np.ndarray:
         """The anchors as they are, what holds the initial state, and then columns in order of importance.
 
-        `weights` are further ones, shaped (quantity, frequency).
+        `weights` are further ones, shaped (target, frequency).
         """
         rows = [np.zeros((0, self._size))]
 

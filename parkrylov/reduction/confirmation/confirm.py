@@ -104,7 +104,7 @@ class Confirmation:
             if not solutions.is_solved[k] and is_undecided():
                 tell(self._comm, f"the true solve at {point.place} needs a factorisation")
                 with suppress(SolverError), solver.iterating_if_short_of_memory():
-                    solver.use(point.quantity.setting)
+                    solver.use(point.target.setting)
                     solver.move_to(2j * np.pi * point.frequency)
                     solutions.measure()
                     solutions.iterate()

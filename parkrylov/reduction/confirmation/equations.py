@@ -5,14 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parkrylov.analysis.accuracy import Quantity
+from parkrylov.analysis.targets import Target
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import own_map, total
 from parkrylov.parallel.rows import Rows
 from parkrylov.reduction.confirmation.points import Point
 from parkrylov.systems.factors.folding import bound
 from parkrylov.systems.frequencies import rate_up_to
-from parkrylov.systems.network import port_load, reflection_sign
 from parkrylov.systems.small.lu import DenseSolver
 from parkrylov.systems.terms import Coefficient, Terms
 
@@ -29,29 +28,28 @@ class Equations:
         self._to_w = to_w
         self.points = points
         self._rate = rate_up_to(max(point.frequency for point in points))
-        self._stacks: dict[Quantity, DenseSolver] = {}
+        self._stacks: dict[Target, DenseSolver] = {}
         comm = self._system.comm
         mine = range(comm.rank, len(points), comm.size)
         self._small_solvers = dict(zip(mine, own_map(comm, self._factored, mine), strict=True))
 
     def _factored(self, k: int) -> DenseSolver:
         point = self.points[k]
-        if point.quantity not in self._stacks:
-            self._stacks[point.quantity] = DenseSolver(point.estimate.model.P, self._rate)
+        if point.target not in self._stacks:
+            self._stacks[point.target] = DenseSolver(point.estimate.model.P, self._rate)
         # The copies share their matrices, and each holds its own factorisation.
-        solver = copy.copy(self._stacks[point.quantity])
+        solver = copy.copy(self._stacks[point.target])
         solver.factorize(2j * np.pi * point.frequency)
         return solver
 
     def _values(self, f: Coefficient, columns: np.ndarray) -> np.ndarray:
         points = [self.points[k] for k in columns]
         return np.array(
-            [bound(f, point.quantity.setting)(np.complex128(2j * np.pi * point.frequency)) for point in points]
+            [bound(f, point.target.setting)(np.complex128(2j * np.pi * point.frequency)) for point in points]
         )
 
     def _load(self, k: int) -> float:
-        z0 = self.points[k].quantity.z0
-        return 0.0 if z0 is None else port_load(str(self._system.description.immittance), z0)
+        return self.points[k].target.load
 
     def _passed(self, k: int, ports: np.ndarray) -> np.ndarray:
         """Return what a termination leaves of these values at the ports."""
@@ -75,13 +73,9 @@ class Equations:
         return self._driven(inputs, np.arange(len(inputs)))
 
     def outputs(self, states: np.ndarray) -> np.ndarray:
-        """Return what the states add to the quantities, with a row for each point."""
+        """Return what the states add to the targets, with a row for each point."""
         observed = self._observed(states, np.arange(len(self.points)))
-        for k in range(len(observed)):
-            if load := self._load(k):
-                sign = reflection_sign(str(self._system.description.immittance))
-                observed[k] = 2 * sign * load * self._passed(k, observed[k])
-        return observed
+        return np.array([point.target.gain * self._passed(k, observed[k]) for k, point in enumerate(self.points)])
 
     def times(self, states: np.ndarray, columns: np.ndarray, *, precise: bool = False) -> np.ndarray:
         forces = np.zeros(states.shape, complex, order="F")

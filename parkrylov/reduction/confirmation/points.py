@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parkrylov.analysis.accuracy import ErrorNorm, Quantity, local_maxima
+from parkrylov.analysis.accuracy import ErrorNorm, local_maxima
+from parkrylov.analysis.targets import Target
 from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.assess.monitor import Assessment
 from parkrylov.systems.factors.parameters import Setting, setting_text
@@ -19,7 +20,7 @@ _DOUBTFUL_POINTS = 2
 
 @dataclass(frozen=True)
 class Point:
-    """One quantity at one frequency, driven by one mixture of the inputs."""
+    """One target at one frequency, driven by one mixture of the inputs."""
 
     estimate: ErrorEstimate  # at this frequency alone
     noise: float  # the relative error from rounding
@@ -30,12 +31,12 @@ class Point:
         return float(self.estimate.frequencies[0])
 
     @property
-    def quantity(self) -> Quantity:
-        return self.estimate.quantity
+    def target(self) -> Target:
+        return self.estimate.target
 
     @property
     def place(self) -> str:
-        return place_text(self.frequency, self.quantity.setting)
+        return place_text(self.frequency, self.target.setting)
 
     def relative_error(self, difference: np.ndarray, norm: ErrorNorm | None = None) -> float:
         """Return the least error of H, by its worst part, that would make this difference in the outputs."""

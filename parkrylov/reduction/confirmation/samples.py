@@ -13,7 +13,7 @@ from parkrylov.systems.dense import DenseModel
 
 @dataclass(frozen=True)
 class TrueSample:
-    """A quantity's true outputs at a point, and the relative residual of the solution that gave them."""
+    """A target's true outputs at a point, and the relative residual of the solution that gave them."""
 
     point: Point
     outputs: np.ndarray
@@ -29,15 +29,15 @@ class TrueSample:
     def error_of(self, model: DenseModel, norm: ErrorNorm | None = None) -> float:
         """Return the model's error for this mixture of the inputs, in the sense of the tolerance."""
         point = self.point
-        [H] = point.quantity.of(model).response(point.estimate.frequencies)
+        [H] = point.target.of(model).response(point.estimate.frequencies)
         return point.relative_error(self.outputs - H @ point.mixture, norm)
 
     def report_row(self, error: float) -> dict[str, Any]:
-        quantity = self.point.quantity
+        target = self.point.target
         row: dict[str, Any] = {
             "frequency": self.point.frequency,
-            "quantity": "H" if quantity.z0 is None else "S",
+            "quantity": target.name,
             "error": min(error, HUGE),
             "residual": float(np.fmin(self.residual, HUGE)),
         }
-        return row | {"parameters": dict(quantity.setting)} if quantity.setting else row
+        return row | {"parameters": dict(target.setting)} if target.setting else row

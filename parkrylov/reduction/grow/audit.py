@@ -32,12 +32,12 @@ def add_residual_directions(
 ) -> None:
     """Extend W by the solver's inverse of random sums of residuals, one for each stretch of the band. Collective."""
     frequencies = estimate.frequencies[np.isfinite(estimate.sensitivity)]
-    at = States.of(reduction.model, estimate.quantity, frequencies, space.system.comm, space.W.size)
+    at = States.of(reduction.model, estimate.target, frequencies, space.system.comm, space.W.size)
     at = at.in_basis(reduction.to_w)
     stretches = np.arange(len(at.frequencies)) * _STRETCHES // max(len(at.frequencies), 1)
     generator = np.random.default_rng(space.W.size)
     blocks = []
-    for side in (at.primal,) if primal_only or estimate.quantity.z0 is not None else (at.primal, at.dual):
+    for side in (at.primal,) if primal_only or not estimate.target.has_dual_residuals else (at.primal, at.dual):
         lengths = np.linalg.norm(side.states, axis=1, keepdims=True).transpose(0, 2, 1)
         phases = np.exp(2j * np.pi * generator.random(lengths.shape))
         mix = phases / np.where(lengths > 0, lengths, np.inf) * (stretches[:, None, None] == np.arange(_STRETCHES))
@@ -57,7 +57,7 @@ def measure_rounding(space: KrylovSpace, reduction: Reduction, estimate: ErrorEs
     worst = known.select(np.argsort(-known.sensitivity)[: _PRECISE_ROUNDING_SAMPLES if precise else _ROUNDING_SAMPLES])
     partition = estimate.norm.partition
     seed = space.W.size if partition == WHOLE else None
-    at = States.of(reduction.model, estimate.quantity, worst.frequencies, space.system.comm, seed, precise=precise)
+    at = States.of(reduction.model, estimate.target, worst.frequencies, space.system.comm, seed, precise=precise)
     at = at.in_basis(reduction.to_w)
     worst = worst.select(np.isin(worst.frequencies, at.frequencies))
     if not len(worst.frequencies):

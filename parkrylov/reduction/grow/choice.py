@@ -1,6 +1,6 @@
 """Which way of growing the basis is cheaper for a system."""
 
-from parkrylov.analysis.accuracy import Quantity
+from parkrylov.analysis.targets import Target
 from parkrylov.errors import InputError
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import anywhere
@@ -20,7 +20,7 @@ _FEWEST_UNKNOWNS, _FEWEST_UNKNOWNS_WITH_A_FACTOR = 1000, 15_000
 _WIDEST_SEQUENCE = 32
 
 
-def choose_expansion(space: KrylovSpace, choice: str, band: Band, quantities: list[Quantity]) -> Expansion:
+def choose_expansion(space: KrylovSpace, choice: str, band: Band, targets: list[Target]) -> Expansion:
     """A checkpoint goes on as it began. Collective."""
     strategy = choose_strategy(space.system)
     if choice == "residual" and isinstance(space.system, CircuitSystem):
@@ -32,7 +32,7 @@ def choose_expansion(space: KrylovSpace, choice: str, band: Band, quantities: li
     else:
         is_needed = choice == "residual" or bool(space.system.factors)
         by_residuals = is_needed or (choice == "auto" and _are_residuals_cheaper(space, strategy))
-    return (ResidualExpansion if by_residuals else SequenceExpansion)(space, strategy, band, quantities)
+    return (ResidualExpansion if by_residuals else SequenceExpansion)(space, strategy, band, targets)
 
 
 def _are_residuals_cheaper(space: KrylovSpace, strategy: Strategy) -> bool:

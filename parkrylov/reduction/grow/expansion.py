@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parkrylov.analysis.accuracy import Quantity
+from parkrylov.analysis.targets import Target
 from parkrylov.errors import SingularMatrix
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.krylov.tall import independent_columns
@@ -89,8 +89,8 @@ class Expansion(ABC):
     fewest_steps: int  # between two estimates
     solves_roughly: bool
 
-    def __init__(self, space: KrylovSpace, strategy: Strategy, band: Band, quantities: list[Quantity]) -> None:
-        self.space, self.strategy, self._band, self._quantities = space, strategy, band, quantities
+    def __init__(self, space: KrylovSpace, strategy: Strategy, band: Band, targets: list[Target]) -> None:
+        self.space, self.strategy, self._band, self._targets = space, strategy, band, targets
         self.anchors = np.zeros((0, 0))  # orthonormal coefficients in W of a circuit's states at 0 Hz
         self.at_dc: NetworkResponse | None = None
         self._projection: Projection | None = None

@@ -12,7 +12,6 @@ real, indefinite part of P at a frequency inside the band.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -193,19 +192,19 @@ class ResidualExpansion(Expansion):
 
     @phase("sample")
     def _candidates(self, model: DenseModel, points: dict[Setting, np.ndarray]) -> list[list[Candidates]]:
-        """The primal ones of each quantity, and then the dual ones if W needs those. Nothing if it is singular."""
+        """The primal ones of each target, and then the dual ones if W needs those. Nothing if it is singular."""
         primals, duals = [], []
-        for quantity in self._quantities:
+        for target in self._targets:
             pairs = []
             for setting, frequencies in points.items():
-                own = replace(quantity, setting=setting)
+                own = target.at(setting)
                 states = States.of(model, own, frequencies, self.space.system.comm, seed=model.size)
                 if len(states.frequencies):
                     pairs.append(weighted(states, own, holds_duals=self.strategy.holds_duals))
             if pairs:
                 primal, dual = map(Candidates.joined, zip(*pairs, strict=True))
                 primals.append(primal)
-                if self.strategy.has_own_duals and quantity.z0 is None:
+                if self.strategy.has_own_duals and target.has_dual_residuals:
                     duals.append(dual)
         return [parts for parts in (primals, duals) if parts]
 

@@ -1,13 +1,14 @@
 """The few combinations of many residuals that hold most of a model's error."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
-from parkrylov.analysis.accuracy import Quantity
 from parkrylov.analysis.partition import WHOLE
+from parkrylov.analysis.targets import Target
 from parkrylov.reduction.grow.sketch import Sketch
 from parkrylov.reduction.grow.states import Side, States
 
@@ -17,7 +18,7 @@ _NO_DIRECTION = 1e-7  # a singular value below this share of the largest is lost
 
 
 class Candidates(NamedTuple):
-    """The residuals of one side of one quantity, with a weight for each point and direction."""
+    """The residuals of one side of one target, with a weight for each point and direction."""
 
     side: Side
     weights: np.ndarray
@@ -33,17 +34,17 @@ class Candidates(NamedTuple):
         return self.side.ports.shape[0], self.side.ports.shape[2]
 
 
-def weighted(states: States, quantity: Quantity, *, holds_duals: bool) -> tuple[Candidates, Candidates]:
+def weighted(states: States, target: Target, *, holds_duals: bool) -> tuple[Candidates, Candidates]:
     """An error is about the product of the two sides' residuals, or of one with the other's state, over |H|.
 
     Where each entry counts, all states are to be equally accurate.
     """
     norms = WHOLE.norms(states.H)
-    scales = np.maximum(norms, Quantity(z0=quantity.z0).norm_from(states.frequencies, norms).floors)
-    axes = (1,) if quantity.partition.is_by_entry else (1, 2)
+    scales = np.maximum(norms, replace(target, partition=WHOLE).norm_from(states.frequencies, norms).floors)
+    axes = (1,) if target.partition.is_by_entry else (1, 2)
     y, z = (np.linalg.norm(side.states, axis=axes).reshape(len(scales), -1) for side in (states.primal, states.dual))
     with np.errstate(all="ignore"):
-        if quantity.partition.is_by_entry:
+        if target.partition.is_by_entry:
             weights = 1 / y, 1 / z
         elif holds_duals:
             weights = np.sqrt(z / y / scales), np.sqrt(y / z / scales)

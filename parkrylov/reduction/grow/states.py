@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
-from parkrylov.analysis.accuracy import Quantity
+from parkrylov.analysis.targets import Target
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import shared_map
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.folding import bound
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.frequencies import rate_up_to
-from parkrylov.systems.network import reflection_sign
 from parkrylov.systems.small.lu import DenseSolver
 from parkrylov.systems.terms import Coefficient
 
@@ -81,7 +80,7 @@ class States:
     def of(
         cls,
         model: DenseModel,
-        quantity: Quantity,
+        target: Target,
         frequencies: np.ndarray,
         comm: MPI.Comm,
         seed: int | None,
@@ -89,11 +88,11 @@ class States:
         precise: bool = False,
     ) -> "States":
         """Many ports are mixed at random, unless there is no seed. The frequencies are shared among the ranks."""
-        immittance, model = str(model.description.immittance), quantity.of(model)
+        model = target.of(model)
         solver = DenseSolver(model.P, rate_up_to(frequencies.max(initial=0)))
         most = max(model.D.shape) if seed is None else most_directions(model.size)
         outputs, inputs = (port_directions(ports, most, len(frequencies), seed or 0) for ports in model.D.shape)
-        if quantity.partition.is_by_entry and seed is not None:
+        if target.partition.is_by_entry and seed is not None:
             # So that no port's units hide another in a mixture.
             rate = 2 * np.pi * frequencies.max(initial=0)
             sizes = np.linalg.norm(model.L.bound(rate), axis=1), np.linalg.norm(model.B.bound(rate), axis=0)
@@ -119,11 +118,9 @@ class States:
             np.reshape([parts[j] for parts in found if parts is not None], (-1, *shape))
             for j, shape in enumerate(shapes)
         )
-        if quantity.z0 is not None:
-            # What a termination leaves of the incident wave drives the network itself.
-            inputs = (inputs - reflection_sign(immittance) * responses) / 2
+        inputs = target.inputs_for(inputs, responses)
         H = outputs.transpose(0, 2, 1) @ responses
-        settings = ((quantity.setting, len(points)),)
+        settings = ((target.setting, len(points)),)
         return cls(
             frequencies[known], H, Side(False, points, y, inputs, settings), Side(True, points, z, outputs, settings)
         )

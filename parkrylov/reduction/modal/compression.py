@@ -6,9 +6,10 @@ import numpy as np
 import scipy.linalg as la
 from mpi4py import MPI
 
-from parkrylov.analysis.accuracy import ErrorNorm, Quantity
+from parkrylov.analysis.accuracy import ErrorNorm
 from parkrylov.analysis.evaluation.features import PolesAndZeros
 from parkrylov.analysis.partition import Partition
+from parkrylov.analysis.targets import Target
 from parkrylov.errors import SolverError
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.description import Ratios
@@ -35,7 +36,7 @@ class Reference(NamedTuple):
         spectrum = PolesAndZeros.of(model, model.band)
         spectrum = spectrum.with_zeros_of_entries(model, MPI.COMM_SELF) if partition.is_by_entry else spectrum
         H = model.response(grid := spectrum.fine_grid())
-        return cls(model, grid, H, Quantity(partition).norm(grid, H).exempting(exempt))
+        return cls(model, grid, H, Target(partition).norm(grid, H).exempting(exempt))
 
     def errors(self, other: DenseModel) -> np.ndarray:
         try:

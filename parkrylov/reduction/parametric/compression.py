@@ -34,7 +34,7 @@ Curve = Callable[[np.ndarray], np.ndarray]  # of frequency
 
 
 class Probe(NamedTuple):
-    """The uncompressed model's quantities at one setting and a few frequencies, with their values."""
+    """The uncompressed model's targets at one setting and a few frequencies, with their values."""
 
     estimates: list[ErrorEstimate]
     noise: np.ndarray
@@ -42,7 +42,7 @@ class Probe(NamedTuple):
 
     @property
     def setting(self) -> Setting:
-        return self.estimates[0].quantity.setting
+        return self.estimates[0].target.setting
 
     @property
     def frequencies(self) -> np.ndarray:
@@ -70,7 +70,7 @@ class FamilyCompressor:
         assert model.band is not None
         self._model, self._band, self._examined, self._comm = model, model.band, examined, comm
         self._budget, self._noise, self._precise = budget, noise, precise
-        by_entry = examined[0].estimates[0].quantity.partition.is_by_entry
+        by_entry = examined[0].estimates[0].target.partition.is_by_entry
         self._deepest = on_root(comm, lambda: deepest_dip(model, by_entry=by_entry))
         self._probes = [Probe(sample.estimates, noise(sample.frequencies)) for sample in searched]
         self._probes += [Probe(sample.estimates, sample.noise, is_on_peaks=True) for sample in on_peaks]
@@ -78,7 +78,7 @@ class FamilyCompressor:
         self._sharpest = NEAR_A_PEAK / SHARPEST if nearest < _RESONANT else 1.0
         # Half of the samples are left out, to show how the basis does where it was not fitted.
         layers = [own for found in examined for own in found.estimates]
-        layers += [replace(own, model=own.quantity.of(model)) for probe in self._probes[::2] for own in probe.estimates]
+        layers += [replace(own, model=own.target.of(model)) for probe in self._probes[::2] for own in probe.estimates]
         layers = [own.select(np.isfinite(own.sensitivity)) for own in layers if np.isfinite(own.sensitivity).any()]
         snapshots = Snapshots(model, layers, self._band[1], strategy.is_real, 0, fields, comm)
         weights = np.ones((len(layers), max(len(layer.frequencies) for layer in layers)))
@@ -118,7 +118,7 @@ class FamilyCompressor:
                 model,
                 model.size,
                 frequencies,
-                replace(own.quantity, setting=setting),
+                replace(own.target, setting=setting),
                 comm,
                 scale_rate=rate,
                 norm=own.norm,
@@ -133,7 +133,7 @@ class FamilyCompressor:
         """The candidate's errors as they could be at a peak or dip nearby. Not collective."""
         frequencies, bounds = probe.frequencies, []
         for estimate in probe.estimates:
-            found = _response(estimate.quantity.of(candidate), frequencies)
+            found = _response(estimate.target.of(candidate), frequencies)
             errors = estimate.norm.relative(estimate.norm.norms(estimate.values - found), estimate.norms)
             raised = np.fmax(errors, self._gains(estimate) * (errors - probe.noise - _LEAST_NOISE))
             bounds.append(np.where(np.isfinite(estimate.norms).all(axis=1), raised, 0))

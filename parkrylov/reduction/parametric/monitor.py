@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from parkrylov.analysis.accuracy import ErrorNorm, Quantity
+from parkrylov.analysis.accuracy import ErrorNorm
 from parkrylov.analysis.evaluation.features import PolesAndZeros
+from parkrylov.analysis.targets import Target
 from parkrylov.parallel.collectives import on_root, shared_map, tell
 from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.assess.climb import (
@@ -57,10 +58,10 @@ class BoxMonitor(ErrorMonitor):
     `searched` are the samples of the last search, and `on_peaks` those on the sharp peaks at its settings.
     """
 
-    def __init__(self, expansion: Expansion, band: Band, tol: float, quantities: list[Quantity]) -> None:
-        super().__init__(expansion, band, tol, quantities)
+    def __init__(self, expansion: Expansion, band: Band, tol: float, targets: list[Target]) -> None:
+        super().__init__(expansion, band, tol, targets)
         self._box, self._comm = self._system.description.box, self._system.comm
-        self.target = _SHARE_OF_THE_BASIS * tol
+        self.allowed_error = _SHARE_OF_THE_BASIS * tol
         first = enumerate((*self._box.corners(_WATCHED_CORNERS), self._box.centre))
         self._watched = {setting: _Watch(np.union1d(self._sentinels[k % 2 :: 2], self.band)) for k, setting in first}
         self.searched: list[Assessment] = []
@@ -75,7 +76,7 @@ class BoxMonitor(ErrorMonitor):
             self.watch(assessment.worst_frequencies, assessment.setting, _norms(assessment))
 
     def assess(self, smaller_size: int, *, whole_band: bool = False) -> Assessment:
-        reduction, by_entry = self._project(smaller_size), self._quantities[0].partition.is_by_entry
+        reduction, by_entry = self._project(smaller_size), self._targets[0].partition.is_by_entry
         self._deepest = on_root(self._comm, lambda: deepest_dip(reduction.model, by_entry=by_entry))
         watched = self._sampled(reduction, smaller_size, list(self._watched.items()), _MARGIN)
         if self._joined(watched).digits_left and not whole_band:
@@ -101,18 +102,18 @@ class BoxMonitor(ErrorMonitor):
             return worst
         self.on_peaks = self._sample_sharp_peaks(examined, smaller_size)
         at_dips = [self._with_noise_at_dips(own) for own in self.on_peaks]
-        is_noisy = any(own.noise.max() > self.target for own in at_dips)
+        is_noisy = any(own.noise.max() > self.allowed_error for own in at_dips)
         if is_noisy and self._starts_extended_precision():
             return self._examine_closely(smaller_size, ends_early=ends_early)
         for own in at_dips[:_FAILURES_THAT_END_A_SEARCH]:
             self._watch_the_worst_of(own)
-        doubtful = [own for own in at_dips if own.excess.any() or own.noise.max() > self.target]
+        doubtful = [own for own in at_dips if own.excess.any() or own.noise.max() > self.allowed_error]
         return replace(worst, others=(*worst.others, *doubtful))
 
     def _with_noise_at_dips(self, on_peaks: Assessment) -> Assessment:
         """Raise the noise to what it is where a zero of H passes the peak, as it does if a residue changes sign."""
         model = on_peaks.reduction.model
-        by_entry = self._quantities[0].partition.is_by_entry
+        by_entry = self._targets[0].partition.is_by_entry
         deepest = on_root(self._comm, lambda: deepest_dip(model, by_entry=by_entry, on_a_peak=True))
         gains = np.max([depths(estimate, deepest) for estimate in on_peaks.estimates], axis=0)
         return replace(on_peaks, noise=gains * on_peaks.noise)
@@ -120,10 +121,10 @@ class BoxMonitor(ErrorMonitor):
     def _estimates(self, model: DenseModel, smaller_size: int, setting: Setting, watch: _Watch) -> list[ErrorEstimate]:
         """By this rank alone. They are kept and sent, so they hold no matrices."""
         frequencies, estimates = np.unique(np.maximum(watch.frequencies, self.band[0])), []
-        for k, quantity in enumerate(self._quantities_at(setting)):
+        for k, target in enumerate(self._targets_at(setting)):
             norm, rate = watch.norms[k] if watch.norms else None, self.scale_rate
             found = estimate_error(
-                model, smaller_size, frequencies, quantity, MPI.COMM_SELF, scale_rate=rate, norm=norm, keeps_values=True
+                model, smaller_size, frequencies, target, MPI.COMM_SELF, scale_rate=rate, norm=norm, keeps_values=True
             )
             estimates.append(replace(allowing_for_dips(found, self._deepest), model=found.model.without_matrices))
         return estimates
@@ -139,7 +140,7 @@ class BoxMonitor(ErrorMonitor):
     def _strain(self, assessment: Assessment) -> np.ndarray:
         """The errors over what they may be. Unlike the excess, it tells apart those that pass."""
         with np.errstate(invalid="ignore"):
-            strain = np.nan_to_num(assessment.errors / np.maximum(self.target, assessment.noise), nan=np.inf)
+            strain = np.nan_to_num(assessment.errors / np.maximum(self.allowed_error, assessment.noise), nan=np.inf)
         return np.where(assessment.excess > 0, 10**assessment.excess, np.minimum(strain, 1))
 
     def _ranked(self, assessments: list[Assessment]) -> list[Assessment]:
@@ -176,7 +177,7 @@ class BoxMonitor(ErrorMonitor):
         tell(self._comm, f"basis {reduction.model.size}: checking sharp peaks", transient=True)
 
         def peaks_at(setting: Setting) -> np.ndarray:
-            models = [quantity.of(reduction.model) for quantity in self._quantities_at(setting)]
+            models = [target.of(reduction.model) for target in self._targets_at(setting)]
             spectra = [PolesAndZeros.of(model, self.band, zeros=False) for model in models]
             return sharp_peaks(PolesAndZeros.joined(spectra))
 
@@ -201,7 +202,7 @@ class BoxMonitor(ErrorMonitor):
     def _noisiest_settings(self, smaller_size: int) -> list[Setting]:
         """Return the setting at which rounding does most, unless even its bound is far below the tolerance."""
         start = max(self.searched, key=lambda sampled: _sensitivities(sampled).max())
-        if _sensitivities(start).max() < FAR_FROM_FAILING * self.target:
+        if _sensitivities(start).max() < FAR_FROM_FAILING * self.allowed_error:
             return []
         return [self._climbed(start, smaller_size, _sensitivities).setting]
 
