@@ -6,7 +6,7 @@ import numpy as np
 
 from parkrylov.analysis.accuracy import FLOOR
 from parkrylov.analysis.eigen.stability import are_equal, dissipates, is_semidefinite, is_stable, terminated
-from parkrylov.analysis.evaluation.features import PolesAndZeros
+from parkrylov.analysis.evaluation.evaluator import features_of
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.dense import DenseModel
 
@@ -69,7 +69,7 @@ def properties_of(model: DenseModel) -> Properties:
         frequencies = np.geomspace(band[0] or band[1] * 1e-4, band[1], 9)[1:-1] * _DETUNING
         sampled = model if model.description.has_response else terminated(model)
         if stable and not is_proven:
-            frequencies = PolesAndZeros.of(sampled, (frequencies[0], band[1])).critical_grid()
+            frequencies = features_of(sampled, (frequencies[0], band[1])).critical_grid()
         H = replace(sampled, band=band).response(frequencies)
     sizes = np.linalg.norm(H, axis=(1, 2))
     slack = max(_LEAST_SLACK, 2 * (model.error_estimate or 0)) * np.maximum(sizes, FLOOR * np.median(sizes))

@@ -7,7 +7,8 @@ import numpy as np
 
 from parkrylov.analysis.accuracy import SHARPEST
 from parkrylov.analysis.eigen.stability import is_stable
-from parkrylov.analysis.evaluation.features import PolesAndZeros
+from parkrylov.analysis.evaluation.evaluator import features_of
+from parkrylov.analysis.evaluation.features import Features
 from parkrylov.errors import InputError, warn
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.dense import DenseModel
@@ -99,7 +100,7 @@ def response_to_spectrum(model: DenseModel, frequencies: Any, psd: Any, band: Ba
             f"{' to '.join(map(hertz_text, model.band))}; reduce it over the spectrum, or give a band to cut that"
         )
     with one_blas_thread():
-        features = PolesAndZeros.of(model, (low, high))
+        features = features_of(model, (low, high))
         _require_damping(model, features)
         corners = spectrum.frequencies[(low < spectrum.frequencies) & (spectrum.frequencies < high)]
         # The plot's axis is logarithmic, even if the spectrum starts at 0.
@@ -131,7 +132,7 @@ def _below_the_band(model: DenseModel, inputs: np.ndarray, squares: np.ndarray) 
     return np.asarray(added)
 
 
-def _require_damping(model: DenseModel, features: PolesAndZeros) -> None:
+def _require_damping(model: DenseModel, features: Features) -> None:
     if not is_stable(model.without_ports if model.P.is_polynomial and model.factors else model):
         raise InputError("the model is unstable, so it has no stationary response")
     poles = features.poles[(features.poles.imag >= features.band[0]) & (features.poles.imag <= features.band[1])]

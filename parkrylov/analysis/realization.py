@@ -7,7 +7,7 @@ import scipy.linalg as la
 
 from parkrylov.analysis.accuracy import ErrorNorm
 from parkrylov.analysis.eigen.spectrum import finite_subspace
-from parkrylov.analysis.evaluation.features import PolesAndZeros
+from parkrylov.analysis.evaluation.evaluator import features_of
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import lowest_positive
 
@@ -55,7 +55,7 @@ def explicit(model: DenseModel) -> Realization | None:
 def _agrees(found: Realization, model: DenseModel) -> bool:
     rate = model.typical_rate() / (2 * np.pi)
     band = model.band or (rate / 100, rate * 10)
-    grid = PolesAndZeros.of(model, (lowest_positive(band), band[1])).critical_grid()
+    grid = features_of(model, (lowest_positive(band), band[1])).critical_grid()
     copy = DenseModel.polynomial({0: -found.A, 1: np.eye(len(found.A))}, found.B, {0: found.C}, found.D)
     H = model.response(grid)
     allowed = min(_AGREEMENT, (model.tolerance or 1) / 10)

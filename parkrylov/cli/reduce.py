@@ -214,14 +214,14 @@ def _summary(model: Any, report: dict[str, Any]) -> str:
 
 def _too_sharp(model: Any) -> list[str]:
     from parkrylov.analysis.accuracy import SHARPEST
-    from parkrylov.analysis.evaluation.features import PolesAndZeros
+    from parkrylov.analysis.evaluation.evaluator import features_of
     from parkrylov.analysis.targets import promised_targets
     from parkrylov.parallel.runtime import one_blas_thread
     from parkrylov.systems.frequencies import hertz_text
 
     with one_blas_thread():
         promised = promised_targets(model.description)[0].of(model)
-        frequencies = PolesAndZeros.of(promised, model.band, zeros=False).sharp_resonances()
+        frequencies = features_of(promised, model.band, zeros=False).sharp_resonances()
     if not len(frequencies):
         return []
     places = listing([hertz_text(frequency) for frequency in frequencies], 4)

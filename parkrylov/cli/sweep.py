@@ -211,7 +211,8 @@ def _frequencies(arguments: Namespace, model: Any, settings: list[Any], *, has_s
 def _grid(arguments: Namespace, model: Any, settings: list[Any], has_s: bool) -> Any:
     import numpy as np
 
-    from parkrylov.analysis.evaluation.features import PolesAndZeros
+    from parkrylov.analysis.evaluation.evaluator import features_of
+    from parkrylov.analysis.evaluation.features import Features
     from parkrylov.analysis.targets import promised_targets
     from parkrylov.systems.dense import DenseModel
     from parkrylov.systems.factors.parameters import Box
@@ -225,7 +226,7 @@ def _grid(arguments: Namespace, model: Any, settings: list[Any], has_s: bool) ->
     require_band([factor.at(settings[0]) for factor in model.factors], band, Box())
     if isinstance(model, DenseModel) and not arguments.points and len(settings) > 1:
         some = settings[:: 1 + (len(settings) - 1) // _SETTINGS_WITH_PEAKS]
-        peaks = [PolesAndZeros.of(model.at(setting), band, zeros=False).peaks() for setting in some]
+        peaks = [features_of(model.at(setting), band, zeros=False).peaks() for setting in some]
         even = (
             np.geomspace(lowest_positive(band), band[1], _POINTS_OF_A_FAMILY)
             if arguments.log
@@ -234,9 +235,9 @@ def _grid(arguments: Namespace, model: Any, settings: list[Any], has_s: bool) ->
         return np.unique(np.concatenate([even, *peaks]))
     if isinstance(model, DenseModel) and not arguments.points:
         spectra = [
-            PolesAndZeros.of(target.of(model.at(settings[0])), band) for target in promised_targets(model.description)
+            features_of(target.of(model.at(settings[0])), band) for target in promised_targets(model.description)
         ]
-        grid = PolesAndZeros.joined(spectra).resolving_grid(arguments.log)
+        grid = Features.joined(spectra).resolving_grid(arguments.log)
         is_infinite_at_dc = model.at_dc is not None and model.at_dc.H is None and not has_s
         return grid[grid > 0] if is_infinite_at_dc else grid
     if arguments.log and not band[0]:

@@ -133,7 +133,7 @@ class AdaptiveReduction:
         target = self._estimate.target
         if target.partition.is_by_entry or not target.is_relative or len(model.D) * inputs == 1:
             return None
-        return worst_entry(self._estimate, target.of(model), inputs, self._monitor.scale_rate, self._comm)
+        return worst_entry(self._estimate, self._estimate.evaluator, target.of(model), inputs, self._monitor.precision)
 
     def _converge(self) -> Assessment:
         """The last assessment, which is of the whole band."""
@@ -249,8 +249,8 @@ class AdaptiveReduction:
         elif is_too_large:
             self.shortfall = f"{miss}: it needs more than the {self._max_size} states that are allowed"
         else:
-            cause = self.shortfall or on_root(
-                self._comm, lambda: cause_of_rounding(self._estimate, frequency, error / self._tol)
+            cause = self.shortfall or cause_of_rounding(
+                self._estimate.evaluator, self._estimate.norm, frequency, error / self._tol
             )
             self.shortfall = f"{miss}: {cause}"
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from parkrylov.analysis.accuracy import even_grid
-from parkrylov.analysis.evaluation.features import PolesAndZeros
+from parkrylov.analysis.evaluation.evaluator import features_of
 from parkrylov.analysis.targets import promised_targets
 from parkrylov.errors import InputError
 from parkrylov.parallel.collectives import on_root, tell
@@ -165,7 +165,7 @@ def _errors(model: DenseModel, band: Band, truths: dict[_Point, NetworkResponse]
 
 def _spread(model: DenseModel, band: Band, count: int) -> np.ndarray:
     """From the band's top downwards, at peaks if there are enough."""
-    spectrum = PolesAndZeros.of(promised_targets(model.description)[0].of(model), (lowest_positive(band), band[1]))
+    spectrum = features_of(promised_targets(model.description)[0].of(model), (lowest_positive(band), band[1]))
     candidates = spectrum.allowed(np.r_[spectrum.peaks(), spectrum.band])
     if len(candidates) < count:
         candidates = spectrum.allowed(np.r_[candidates, even_grid(spectrum.band, count + 1, 1)])

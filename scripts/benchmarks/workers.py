@@ -19,7 +19,7 @@ from mpi4py import MPI
 
 import parkrylov
 from parkrylov.analysis.accuracy import ErrorNorm
-from parkrylov.analysis.evaluation.features import PolesAndZeros
+from parkrylov.analysis.evaluation.evaluator import features_of
 from parkrylov.interface.models import unwrap, wrap
 from parkrylov.krylov.tall import TallBasis
 from parkrylov.parallel.collectives import column_norms, total
@@ -47,7 +47,7 @@ class Oracle:
 
     def __init__(self, folder: str, setting: Setting = ()) -> None:
         self.model, self.setting = load(folder, "oracle.npz").at(setting), setting
-        self.grid = PolesAndZeros.of(self.model, self.model.band).critical_grid()
+        self.grid = features_of(self.model, self.model.band).critical_grid()
         self.H = self.model.sweep(self.grid)
         self.norm = ErrorNorm.of(self.grid, self.H)
 
@@ -207,7 +207,7 @@ def modal(folder: str) -> Result:
     from slepc4py import SLEPc
 
     system, oracle = load(folder, "model"), Oracle(folder)
-    count = 2 * len(PolesAndZeros.of(oracle.model, oracle.model.band).peaks())
+    count = 2 * len(features_of(oracle.model, oracle.model.band).peaks())
     K, M = (system.P.by_power()[k]._parts[1] for k in (0, 2))
     for matrix in (K, M):
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)

@@ -11,11 +11,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import parkrylov
+from parkrylov.analysis.evaluation.evaluator import Evaluator
 from parkrylov.analysis.partition import WHOLE
 from parkrylov.analysis.targets import Target
 from parkrylov.parallel import stopping
 from parkrylov.parallel.collectives import own_long_task
-from parkrylov.reduction.assess.estimate import estimate_error
+from parkrylov.reduction.assess.estimate import Estimator
+from parkrylov.reduction.assess.precision import Normwise
 from parkrylov.reduction.assess.resonances import count_resonances, unsettled_resonances
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.small.modes import Modes
@@ -35,27 +37,47 @@ def spoiled(modes):
     return replace(modes, values=modes.values * (1 + 1e-2))
 
 
+def estimator(model, smaller_size, modes=None):
+    evaluator = Evaluator(model, (F[0], F[-1]), COMM)
+    evaluator._modes = modes
+    return Estimator(Target(), evaluator, Normwise(1.0), smaller_size)
+
+
 @settings(max_examples=10)
 @given(seed=st.integers(0, 10**6), order=st.integers(1, 3), is_complex=st.booleans())
 def test_the_estimate_by_modes_is_the_difference_of_the_two_models(seed, order, is_complex):
     model = small(Dense.random(order, seed=seed, is_complex=is_complex))
     fewer = model.size - 3
-    found = estimate_error(model, fewer, F, Target(), COMM, scale_rate=1.0, modes=modes_of(model), allowed_error=1e-8)
+    by_modes = estimator(model, fewer, modes_of(model))
+    found = by_modes.checked_at(F, 1e-8)
     H, smaller = model.response(F), model.truncated(fewer).response(F)
-    assert found.modes is not None
+    assert by_modes.evaluator.uses_modes
     assert found.difference == pytest.approx(
         np.linalg.norm(H - smaller, 2, axis=(1, 2)) / np.linalg.norm(H, 2, axis=(1, 2)), rel=1e-6
     )
-    ratios = found.drift / estimate_error(model, fewer, F, Target(), COMM, scale_rate=1.0).drift
+    ratios = found.drift / estimator(model, fewer).at(F).drift
     assert 0.5 < ratios.min() <= ratios.max() < 2
 
 
 def test_the_estimate_does_not_trust_a_poor_decomposition():
     model = small(chain(60))
-    options = {"scale_rate": 1.0, "allowed_error": 1e-8}
-    found = estimate_error(model, 55, F, Target(), COMM, modes=spoiled(modes_of(model)), **options)
-    assert found.modes is None
-    assert found.difference == pytest.approx(estimate_error(model, 55, F, Target(), COMM, **options).difference)
+    by_modes = estimator(model, 55, spoiled(modes_of(model)))
+    found = by_modes.checked_at(F, 1e-8)
+    assert not by_modes.evaluator.uses_modes
+    assert found.difference == pytest.approx(estimator(model, 55).at(F).difference)
+
+
+@pytest.mark.parametrize("kind", ["factorisation", "modes", "diagonal"])
+def test_each_way_to_the_states_gives_the_dense_solution(kind):
+    model = small(Dense.random(2, seed=3, is_complex=True))
+    if kind == "diagonal":
+        model = replace(model, P=model.P.map(lambda matrix: np.diag(matrix.diagonal())))
+    evaluator = estimator(model, model.size, modes_of(model) if kind == "modes" else None).evaluator
+    outputs, inputs = (noise(np.random.default_rng(0), len(F), ports, 2) for ports in model.D.shape)
+    y, z = evaluator.states(F, inputs, outputs)
+    for k, s in enumerate(2j * np.pi * F):
+        assert distance(model.P.at(s) @ y[k], model.B.at(s) @ inputs[k]) < 1e-9
+        assert distance(model.P.at(s).conj().T @ z[k], model.L.at(s).conj().T @ outputs[k]) < 1e-9
 
 
 @pytest.mark.parametrize("change", [lambda modes: modes, spoiled])

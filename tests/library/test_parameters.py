@@ -10,7 +10,7 @@ import scipy.special
 from dense import COMM, Dense, chain, distance, once, promised_error
 
 import parkrylov
-from parkrylov.analysis.evaluation.features import PolesAndZeros
+from parkrylov.analysis.evaluation.evaluator import features_of
 from parkrylov.interface.models import unwrap
 from parkrylov.parallel.runtime import PETSc
 
@@ -207,7 +207,7 @@ def test_the_poles_of_a_reduced_model_are_all_those_of_its_band():
     with parkrylov.from_terms(P=[("1 + 0.1 * sqrt(s)", K), ("s**2", M)], B=CHAIN.B) as full:
         model = parkrylov.reduce(full, band=BAND, tol=1e-8)
     assert parkrylov.poles(model).s == pytest.approx(expected, rel=1e-7)
-    seen = 2 * np.pi * PolesAndZeros.of(unwrap(model), BAND, COMM).poles
+    seen = 2 * np.pi * features_of(unwrap(model), BAND, COMM).poles
     assert (np.abs(seen - expected[:, None]).min(axis=1) < 0.05 * -expected.real).all()
 
 

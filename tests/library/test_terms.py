@@ -7,11 +7,13 @@ import pytest
 from dense import COMM, Dense, distance, whole
 
 import parkrylov
+from parkrylov.analysis.evaluation.evaluator import Evaluator
 from parkrylov.analysis.targets import Target
 from parkrylov.interface.models import unwrap, wrap
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.krylov.tall import TallBasis
-from parkrylov.reduction.assess.estimate import estimate_error
+from parkrylov.reduction.assess.estimate import Estimator
+from parkrylov.reduction.assess.precision import Normwise
 from parkrylov.reduction.grow.audit import add_residual_directions
 from parkrylov.reduction.projection import Projection, Reduction
 from parkrylov.systems.terms import ONE, Power, Terms
@@ -74,7 +76,7 @@ def test_projection_and_the_estimate(delayed):
     larger, smaller = galerkin_response(columns), galerkin_response(columns[:, :4])
     assert distance(model.sweep(np.tile(F, 100), comm=COMM)[:3], larger) < 1e-13
     assert distance(model.projected(np.eye(6, 4)).sweep(F), smaller) < 1e-13
-    estimate = estimate_error(model, 4, F, Target(), COMM, scale_rate=1.0)
+    estimate = Estimator(Target(), Evaluator(model, (0, F[-1]), COMM), Normwise(1.0), 4).at(F)
     assert estimate.difference == pytest.approx(np.abs(smaller / larger - 1).ravel())
 
 
@@ -85,7 +87,7 @@ def test_residuals_correct_the_basis(delayed):
         space.bases.append(TallBasis(delayed.layout, is_real=False))
         space.W.absorb(delayed.layout.random(3))
         model = Projection(delayed, space.W, space.W).model(3)
-        estimate = estimate_error(model, 2, F[:1], Target(), COMM, scale_rate=1.0)
+        estimate = Estimator(Target(), Evaluator(model, (0, F[-1]), COMM), Normwise(1.0), 2).at(F[:1])
         # With a complex system the residual is taken whole, and one solve at its own point makes the state exact.
         space.system = replace(delayed, D=delayed.D + 0j)
         add_residual_directions(space, Reduction(model, np.eye(3)), estimate, primal_only=False, rough=False)

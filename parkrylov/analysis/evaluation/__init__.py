@@ -1,1 +1,1 @@
-"""What a reduction needs to know of a small model: its spectrum, responses and states, and their changes."""
+"""The one evaluator of a small model: its responses, its states, its spectrum, and its change from a smaller one."""

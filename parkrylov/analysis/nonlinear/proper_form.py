@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
-from mpi4py import MPI
 
 from parkrylov.analysis.accuracy import promised_norm
-from parkrylov.analysis.evaluation.features import PolesAndZeros
+from parkrylov.analysis.evaluation.evaluator import Evaluator
 from parkrylov.errors import InputError
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.laurent import as_terms, by_exponent
@@ -37,8 +36,7 @@ def proper_form(model: DenseModel, allowed: float) -> ProperForm:
     """P must be a polynomial. Of the forms within the `allowed` error, one with the fewest derivatives."""
     if model.band is None:
         raise InputError("the factors of inputs and outputs are realised in a model's band, and this one has none")
-    spectrum = PolesAndZeros.of(model.without_ports, model.band, zeros=False)
-    grid = spectrum.with_zeros_of_entries(model, MPI.COMM_SELF).critical_grid()
+    grid = Evaluator(model, model.band).features(by_entry=True).critical_grid()
     grid, outputs = grid[grid > 0], len(model.D)
     L = {k: np.pad(matrix, ((0, model.size), (0, 0))) for k, matrix in by_exponent(model.L).items()}
     L[0] = L.get(0, 0) + np.eye(outputs + model.size, model.size, -outputs)

@@ -12,7 +12,7 @@ import numpy as np
 
 from parkrylov.analysis.accuracy import promised_norm
 from parkrylov.analysis.eigen.stability import unstable_poles
-from parkrylov.analysis.evaluation.features import PolesAndZeros
+from parkrylov.analysis.evaluation.evaluator import features_of
 from parkrylov.analysis.nonlinear.fitting import rational_fits
 from parkrylov.analysis.nonlinear.further_states import Fits, is_exact, ranks_of_factors, realized
 from parkrylov.analysis.nonlinear.passive_fitting import flow_powers, passive_fits, sign_of_terms
@@ -88,7 +88,7 @@ def _best_fit(model: DenseModel, factors: list[Factor], order: int) -> TimeForm:
     tolerance = model.tolerance or 1e-6
     estimate = model.error_estimate or 0.0
     allowed = max(tolerance - estimate, _LEAST_SHARE * tolerance)
-    grid = PolesAndZeros.of(model, model.band).fine_grid()
+    grid = features_of(model, model.band).fine_grid()
     low, high = 2 * np.pi * np.array(model.band)
     least = np.inf
     bound = _LARGEST_ERROR

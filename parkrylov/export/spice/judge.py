@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from parkrylov.analysis.accuracy import ErrorNorm
-from parkrylov.analysis.evaluation.features import PolesAndZeros
+from parkrylov.analysis.evaluation.evaluator import features_of
+from parkrylov.analysis.evaluation.features import Features
 from parkrylov.analysis.realization import Realization
 from parkrylov.analysis.targets import Scattering, Target
 from parkrylov.errors import SolverError
@@ -69,7 +70,7 @@ class Judge:
     @cached_property
     def _grid(self) -> np.ndarray:
         models = [self.realised, self.model] if self.z0 and self.model.description.has_response else [self.realised]
-        return PolesAndZeros.joined([PolesAndZeros.of(model, self._band) for model in models]).critical_grid()
+        return Features.joined([features_of(model, self._band) for model in models]).critical_grid()
 
     @cached_property
     def _transfer(self) -> _Response:

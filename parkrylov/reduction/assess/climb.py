@@ -7,7 +7,8 @@ import numpy as np
 from mpi4py import MPI
 
 from parkrylov.analysis.accuracy import SHARPEST, even_grid
-from parkrylov.analysis.evaluation.features import PolesAndZeros, independent_entries
+from parkrylov.analysis.evaluation.evaluator import independent_entries
+from parkrylov.analysis.evaluation.features import Features
 from parkrylov.parallel.collectives import shared_map
 from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.systems.dense import DenseModel
@@ -46,7 +47,7 @@ def sample_points(model: DenseModel, band: Band, seed: int) -> dict[Setting, np.
     return points
 
 
-def sharp_peaks(spectrum: PolesAndZeros) -> np.ndarray:
+def sharp_peaks(spectrum: Features) -> np.ndarray:
     """Return the frequencies of the peaks whose errors their tails do not show."""
     poles = spectrum.poles
     is_sharp = np.abs(poles.real) < _LEAST_DAMPING_FOR_A_TAIL * poles.imag

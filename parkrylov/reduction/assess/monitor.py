@@ -7,13 +7,16 @@ is examined at every peak and dip. Frequencies that fail there become sentinels.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from mpi4py import MPI
 
 from parkrylov.analysis.accuracy import SHARPEST, even_grid, local_maxima
-from parkrylov.analysis.evaluation.features import PolesAndZeros
+from parkrylov.analysis.evaluation.evaluator import Evaluator
+from parkrylov.analysis.evaluation.features import Features
 from parkrylov.analysis.targets import Target
 from parkrylov.parallel.collectives import shared_long_tasks, tell
 from parkrylov.parallel.ledger import phase
-from parkrylov.reduction.assess.estimate import ErrorEstimate, estimate_error
+from parkrylov.reduction.assess.estimate import ErrorEstimate, Estimator
+from parkrylov.reduction.assess.precision import Entrywise, Normwise, Precision
 from parkrylov.reduction.assess.resonances import unsettled_resonances
 from parkrylov.reduction.circuits.grading import Grading
 from parkrylov.reduction.grow.audit import Rounding, measure_rounding
@@ -23,7 +26,6 @@ from parkrylov.systems.circuits.system import CircuitSystem
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.frequencies import Band, lowest_positive
-from parkrylov.systems.small.modes import cost_of_modes
 
 # The basis may use this share of the tolerance, so that most of it is left for compression.
 _SHARE_OF_THE_BASIS = 0.25
@@ -44,8 +46,6 @@ _LARGEST_MEANINGFUL_ERROR = 1e3
 _SLOWEST_POLE = 1e-12
 # This far below its slowest pole, an error falls in proportion to the frequency.
 _BELOW_A_POLE = 30
-# With fewer, a factorisation at each frequency is as quick as sums over the modes.
-_FEWEST_STATES_FOR_MODES = 80
 # Examining so many states costs more than many steps, and the worst of their peaks is far above the sentinels. So
 # they must pass by a margin, and so must scouts at the resonances that have settled least.
 _LARGE, _MARGIN_OF_A_LARGE_MODEL, _SCOUTS = 600, 100.0, 6
@@ -60,7 +60,7 @@ class Assessment:
     errors: np.ndarray
     noise: np.ndarray  # the relative error from rounding
     excess: np.ndarray  # the digits by which each frequency is short of its target
-    spectrum: PolesAndZeros | None  # known if the whole band was examined
+    spectrum: Features | None  # known if the whole band was examined
     others: tuple["Assessment", ...] = ()  # at other settings of the parameters, the worst first
 
     @property
@@ -121,9 +121,10 @@ class ErrorMonitor:
         return Grading(band, self._targets[0], self._expansion.anchors.shape[1], self._system.comm)
 
     @property
-    def scale_rate(self) -> float | None:
-        """As `estimate_error` takes it."""
-        return None if self._is_circuit else abs(self._space.shifts[0])
+    def precision(self) -> Precision:
+        if self._is_circuit:
+            return Entrywise()
+        return Normwise(abs(self._space.shifts[0]), self._expansion.projection.precise)
 
     def watch(self, frequencies: np.ndarray, setting: Setting = ()) -> None:
         self._sentinels = np.union1d(self._sentinels, frequencies)
@@ -161,8 +162,11 @@ class ErrorMonitor:
     def _glance(self, reduction: Reduction, smaller_size: int) -> Assessment:
         """At the sentinels and scouts."""
         model, frequencies = reduction.model, np.union1d(self._sentinels, self._scouts)
-        spectra = self._spectra(model) if self._do_modes_pay(model, len(frequencies)) else None
-        estimates = self._estimate(model, smaller_size, frequencies, spectra, is_final=False)
+        estimators = self._estimators(model, smaller_size, (), self._system.comm)
+        with phase("estimate"):
+            for estimator in estimators:
+                estimator.evaluator.expect(len(frequencies))
+        estimates = self._above_the_origin([estimator.at(frequencies) for estimator in estimators])
         return self._judged(reduction, estimates, margin=_MARGIN_OF_A_LARGE_MODEL if model.size >= _LARGE else 1.0)
 
     @phase("estimate")
@@ -190,34 +194,30 @@ class ErrorMonitor:
         with phase("project"):
             return self.grading.graded(model, basis, project, smaller_size)
 
-    def _may_use_modes(self, model: DenseModel) -> bool:
-        return model.size >= _FEWEST_STATES_FOR_MODES and not self._is_circuit
-
-    def _do_modes_pay(self, model: DenseModel, points: int) -> bool:
-        """A sample solves about twice for each port, and r / 3 solves cost as much as the factorisation."""
-        factorizations = points * (1 + 6 * sum(model.D.shape) / model.size)
-        return self._may_use_modes(model) and factorizations > cost_of_modes(model.P, model.B, model.L)
-
-    @phase("estimate")
-    def _spectra(self, model: DenseModel, setting: Setting = ()) -> list[PolesAndZeros]:
-        comm, modes = self._system.comm, self._may_use_modes(model)
-        return [
-            PolesAndZeros.of(own.of(model), self.band, comm, own.is_relative, modes)
-            for own in self._targets_at(setting)
-        ]
+    def _estimators(self, model: DenseModel, smaller_size: int, setting: Setting, comm: MPI.Comm) -> list[Estimator]:
+        precision, estimators = self.precision, []
+        for target in self._targets_at(setting):
+            evaluator = Evaluator(target.of(model), self.band, comm, allows_modes=precision.allows_modes)
+            estimators.append(Estimator(target, evaluator, precision, smaller_size))
+        return estimators
 
     def _examine(self, smaller_size: int, setting: Setting = ()) -> Assessment:
         """At every peak and dip, with rounding measured against the full matrices."""
         comm, reduction = self._system.comm, self._project(smaller_size)
-        spectra = self._spectra(reduction.model, setting)
-        if self._targets[0].partition.is_by_entry:
-            with phase("estimate"):
-                spectra[0] = spectra[0].with_zeros_of_entries(reduction.model.at(setting), comm)
-        spectrum = PolesAndZeros.joined(spectra)
+        estimators = self._estimators(reduction.model, smaller_size, setting, comm)
+        with phase("estimate"):
+            spectrum = Features.joined(
+                [
+                    one.evaluator.features(zeros=one.target.is_relative, by_entry=one.target.partition.is_by_entry)
+                    for one in estimators
+                ]
+            )
         if self.promised_band[0] < self.band[0]:
             spectrum = self._below_the_slowest_pole(spectrum)
         frequencies = np.union1d(spectrum.critical_grid(), spectrum.allowed(self.also_examined))
-        estimates = self._estimate(reduction.model, smaller_size, frequencies, spectra, setting, is_final=True)
+        keeps_values = reduction.model.D.size <= reduction.model.size
+        estimates = [one.checked_at(frequencies, self.allowed_error, keeps_values=keeps_values) for one in estimators]
+        estimates = self._above_the_origin(estimates)
         is_precise = self._expansion.projection.precise
         measured = (measure_rounding(self._space, reduction, estimate, precise=is_precise) for estimate in estimates)
         self._rounding = [Rounding(_ROUNDING_MARGIN * own.multiple, _ROUNDING_MARGIN * own.limit) for own in measured]
@@ -237,39 +237,12 @@ class ErrorMonitor:
         self._expansion.project_precisely()
         return True
 
-    def _below_the_slowest_pole(self, spectrum: PolesAndZeros) -> PolesAndZeros:
+    def _below_the_slowest_pole(self, spectrum: Features) -> Features:
         """Sample down to where a model that is exact at 0 Hz has no more to do."""
         corners = np.abs(spectrum.poles)
         slowest = corners[corners > _SLOWEST_POLE * self.band[1]].min(initial=np.inf)
         self.band = min(self.band[0], slowest / _BELOW_A_POLE), self.band[1]
         return replace(spectrum, band=self.band)
-
-    def _estimate(
-        self,
-        model: DenseModel,
-        smaller_size: int,
-        frequencies: np.ndarray,
-        spectra: list[PolesAndZeros] | None,
-        setting: Setting = (),
-        *,
-        is_final: bool,
-    ) -> list[ErrorEstimate]:
-        estimates = [
-            estimate_error(
-                model,
-                smaller_size,
-                frequencies,
-                target,
-                self._system.comm,
-                scale_rate=self.scale_rate,
-                poles=spectra[k].poles if spectra else None,
-                modes=spectra[k].modes if spectra else None,
-                allowed_error=self.allowed_error if is_final else None,
-                keeps_values=is_final and bool(model.factors) and model.D.size <= model.size,
-            )
-            for k, target in enumerate(self._targets_at(setting))
-        ]
-        return self._above_the_origin(estimates)
 
     def _above_the_origin(self, estimates: list[ErrorEstimate]) -> list[ErrorEstimate]:
         """In a band from 0 Hz, give up the lowest frequencies if a pole at the origin makes rounding too large."""
@@ -296,7 +269,7 @@ class ErrorMonitor:
         self,
         reduction: Reduction,
         estimates: list[ErrorEstimate],
-        spectrum: PolesAndZeros | None = None,
+        spectrum: Features | None = None,
         margin: float = 1.0,
     ) -> Assessment:
         pairs = list(zip(estimates, self._noises(estimates), strict=True))

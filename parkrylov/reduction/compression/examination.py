@@ -6,11 +6,13 @@ import numpy as np
 from mpi4py import MPI
 
 from parkrylov.analysis.accuracy import SHARPEST, local_maxima
-from parkrylov.analysis.evaluation.features import PolesAndZeros
+from parkrylov.analysis.evaluation.evaluator import features_of
+from parkrylov.analysis.evaluation.features import Features
+from parkrylov.analysis.evaluation.responder import Responder
 from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import on_root
 from parkrylov.reduction.assess.estimate import ErrorEstimate
-from parkrylov.reduction.compression.reference import EstimateResponder, PreciseResponder, Reference, Responder
+from parkrylov.reduction.compression.reference import Reference, Truth
 from parkrylov.systems.dense import DenseModel
 
 # A candidate's pole is its own if it lies further than this part of its width from all of the model's.
@@ -37,14 +39,12 @@ class Examiner:
     """
 
     def __init__(
-        self, estimates: list[ErrorEstimate], spectrum: PolesAndZeros, accuracy: float, comm: MPI.Comm, *, precise: bool
+        self, estimates: list[ErrorEstimate], spectrum: Features, accuracy: float, comm: MPI.Comm, *, precise: bool
     ) -> None:
         self._estimates, self._spectrum, self._accuracy, self._comm = estimates, spectrum, accuracy, comm
         fine = spectrum.fine_grid()
         self.frequencies = fine[fine >= estimates[0].frequencies[0]]
-        self._truths: list[Responder] = [
-            (PreciseResponder if precise else EstimateResponder)(own, self.frequencies, accuracy) for own in estimates
-        ]
+        self._truths = [Truth(own, own.evaluator, self.frequencies, accuracy, is_extended=precise) for own in estimates]
         self._fine = [self.reference(self.frequencies)]
         self._add_dips()
 
@@ -89,10 +89,10 @@ class Examiner:
 
     def _own_peaks(self, candidate: Responder) -> np.ndarray:
         """The larger model has no pole there, so even a sharp one is judged at its very top."""
-        own = on_root(self._comm, lambda: candidate.modes.poles / (2 * np.pi) if candidate.modes else None)
+        own = on_root(self._comm, lambda: candidate.known_poles)
         try:
             if own is None:
-                own = PolesAndZeros.of(candidate.model, self._spectrum.band, self._comm, zeros=False).poles
+                own = features_of(candidate.model, self._spectrum.band, self._comm, zeros=False).poles
         except SolverError:
             return np.zeros(0)
         widths = np.maximum(np.abs(own.real), SHARPEST * np.abs(own))

@@ -6,66 +6,48 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from parkrylov.analysis.accuracy import ErrorNorm
 from parkrylov.analysis.evaluation.dips import dips_between
+from parkrylov.analysis.evaluation.evaluator import Evaluator
+from parkrylov.analysis.evaluation.responder import Responder
 from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import own_long_task, own_map
 from parkrylov.reduction.assess.estimate import ErrorEstimate
-from parkrylov.systems.dense import DenseModel
-from parkrylov.systems.small.modes import Modes
 
 _USUAL_SHARE_OF_THE_BOUND = 0.01  # that the rounding of a solve has
 
 
-class Responder:
-    """One model's response, to the accuracy that measuring errors of compression takes."""
+class Truth:
+    """It gives the response of an estimate's model on this rank alone, to a relative `accuracy`."""
 
     def __init__(
-        self, model: DenseModel, typical: np.ndarray, norm: ErrorNorm, accuracy: float, modes: Modes | None = None
+        self, estimate: ErrorEstimate, evaluator: Evaluator, typical: np.ndarray, accuracy: float, *, is_extended: bool
     ) -> None:
-        self.model = model
-        self._response = model.responder(typical, lambda H: accuracy * norm.least_scale(model.D + H), modes)
-
-    @property
-    def modes(self) -> Modes | None:
-        return self._response.modes
+        self.estimate = estimate
+        self.model = evaluator.model
+        self._responder = evaluator.responder(typical, estimate.norm, accuracy)
+        self._accuracy = accuracy
+        self._is_extended = is_extended
 
     def batches(self, frequencies: np.ndarray) -> list[np.ndarray]:
-        """Get ready for these frequencies, and cut their places into batches."""
-        self._response.expect(self.model.points(frequencies))
-        return self._response.batches(np.arange(len(frequencies)))
+        return self._responder.batches(frequencies)
 
     def __call__(self, frequencies: np.ndarray) -> np.ndarray:
-        return self.model.D + self._response(self.model.points(frequencies))
-
-
-class EstimateResponder(Responder):
-    """That of an estimate's model, which takes the values that the estimate has kept."""
-
-    def __init__(
-        self, estimate: ErrorEstimate, typical: np.ndarray, accuracy: float, norm: ErrorNorm | None = None
-    ) -> None:
-        super().__init__(estimate.model, typical, norm or estimate.norm, accuracy, estimate.modes)
-        self._estimate, self._accuracy = estimate, accuracy
-
-    def __call__(self, frequencies: np.ndarray) -> np.ndarray:
-        estimate = self._estimate
-        if estimate.values is None:
-            return super().__call__(frequencies)
-        places = np.minimum(np.searchsorted(estimate.frequencies, frequencies), len(estimate.frequencies) - 1)
-        H, is_new = estimate.values[places].astype(complex), estimate.frequencies[places] != frequencies
-        H[is_new] = super().__call__(frequencies[is_new])
+        H = self._known_or_found(frequencies)
+        # The noise of a model in extended precision leaves out that of its solves, so those are refined.
+        if self._is_extended:
+            bounds = np.interp(frequencies, self.estimate.frequencies, self.estimate.sensitivity)
+            for k in np.flatnonzero(_USUAL_SHARE_OF_THE_BOUND * bounds > self._accuracy):
+                H[k] = self._responder.precisely(frequencies[k])
         return H
 
-
-class PreciseResponder(EstimateResponder):
-    """In extended precision wherever the rounding of its own solves could matter."""
-
-    def __call__(self, frequencies: np.ndarray) -> np.ndarray:
-        H, points = super().__call__(frequencies), self.model.points(frequencies)
-        bounds = np.interp(frequencies, self._estimate.frequencies, self._estimate.sensitivity)
-        for k in np.flatnonzero(_USUAL_SHARE_OF_THE_BOUND * bounds > self._accuracy):
-            H[k] = self.model.D + self._response.factored(points[k], precise=True)
+    def _known_or_found(self, frequencies: np.ndarray) -> np.ndarray:
+        estimate = self.estimate
+        if estimate.values is None:
+            return self._responder(frequencies)
+        places = np.minimum(np.searchsorted(estimate.frequencies, frequencies), len(estimate.frequencies) - 1)
+        H = estimate.values[places].astype(complex)
+        is_new = estimate.frequencies[places] != frequencies
+        H[is_new] = self._responder(frequencies[is_new])
         return H
 
 
@@ -81,17 +63,17 @@ class Reference:
     """A layer for each target, at sorted frequencies that are the same on all ranks. Every method is collective."""
 
     def __init__(
-        self, estimates: list[ErrorEstimate], responders: list[Responder], frequencies: np.ndarray, comm: MPI.Comm
+        self, estimates: list[ErrorEstimate], responders: list[Truth], frequencies: np.ndarray, comm: MPI.Comm
     ) -> None:
         self.frequencies, self._comm = frequencies, comm
         self._mine = np.array_split(frequencies, comm.size)[comm.rank]
         self._layers = [self._layer(*pair) for pair in zip(estimates, responders, strict=True)]
 
-    def _batches(self, respond: Responder) -> list[np.ndarray]:
+    def _batches(self, respond: Responder | Truth) -> list[np.ndarray]:
         return own_long_task(self._comm, lambda: respond.batches(self._mine))
 
-    def _layer(self, estimate: ErrorEstimate, respond: Responder) -> _Layer:
-        values = np.empty((len(self._mine), *estimate.model.D.shape), complex)
+    def _layer(self, estimate: ErrorEstimate, respond: Truth) -> _Layer:
+        values = np.empty((len(self._mine), *respond.model.D.shape), complex)
         norms = np.empty((len(self._mine), len(estimate.norm.partition)))
 
         def fill(batch: np.ndarray) -> None:

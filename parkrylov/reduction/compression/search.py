@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from parkrylov.analysis.accuracy import local_maxima
 from parkrylov.analysis.eigen.stability import is_stable
-from parkrylov.analysis.evaluation.features import PolesAndZeros
+from parkrylov.analysis.evaluation.features import Features
 from parkrylov.parallel.collectives import on_root, tell
 from parkrylov.parallel.ledger import count, phase
 from parkrylov.reduction.assess.estimate import ErrorEstimate
@@ -66,7 +66,7 @@ class Compressor:
         self,
         model: DenseModel,
         estimates: list[ErrorEstimate],
-        spectrum: PolesAndZeros,
+        spectrum: Features,
         budget: np.ndarray,
         is_real: bool,
         grading: Grading | None,

@@ -5,13 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from parkrylov.analysis.evaluation.states import port_directions
 from parkrylov.parallel.collectives import on_root, own_map
 from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.compression.energy import Field
-from parkrylov.reduction.grow.states import port_directions
 from parkrylov.systems.dense import DenseModel
-from parkrylov.systems.frequencies import rate_up_to
-from parkrylov.systems.small.lu import DenseSolver
 from parkrylov.systems.small.modes import times
 
 _LARGEST_WEIGHT = 1e100  # so that a zero of H overflows nothing
@@ -56,63 +54,40 @@ class Snapshots:
         comm: MPI.Comm,
     ) -> None:
         self._estimates, self._is_real, self._anchors, self._comm = estimates, is_real, anchors, comm
-        self._size, P = model.size, estimates[0].model.P.at(np.pi * top)
+        self._size, P = model.size, estimates[0].evaluator.model.P.at(np.pi * top)
         parts = [np.flatnonzero(fields == field) for field in np.unique(fields)]
         self._fields = on_root(comm, lambda: [Field.of(own, P, model.initial_state, anchors, is_real) for own in parts])
         self.held_size = sum(field.held.shape[1] for field in self._fields)
         self._batches = [batch for layer in range(len(estimates)) for batch in self._states(layer, top)]
 
     def _to_energy(self, states: np.ndarray) -> np.ndarray:
-        """With the fields one after another."""
-        return np.vstack([times(field.to_energy, states[field.states]) for field in self._fields])
+        """Return the states as rows, shaped (frequency, port, state), with the fields one after another."""
+        columns = np.hstack(list(states))
+        energies = np.vstack([times(field.to_energy, columns[field.states]) for field in self._fields])
+        return energies.T.reshape(len(states), -1, self._size)
 
     def _by_field(self, values: np.ndarray) -> list[np.ndarray]:
         """Views of each field's part of the last axis."""
         return np.split(values, np.cumsum([len(field.states) for field in self._fields[:-1]], dtype=int), axis=-1)
 
     def _states(self, layer: int, top: float) -> list[_Batch]:
-        estimate, comm = self._estimates[layer], self._comm
-        model, modes = estimate.model, estimate.modes
-        points = 2j * np.pi * estimate.frequencies
-        # Of hundreds of ports, random combinations give the decomposition enough columns.
-        most = max(_FEWEST_DIRECTIONS, _COLUMNS_FOR_EACH_STATE * model.size // len(points))
-        outputs, inputs = (
-            most if groups == 1 else ports
-            for groups, ports in zip(estimate.norm.partition.shape, model.D.shape, strict=True)
-        )
+        estimate = self._estimates[layer]
+        evaluator = estimate.evaluator
+        outputs, inputs = evaluator.model.D.shape
+        output_groups, input_groups = estimate.norm.partition.shape
+        # Of hundreds of ports, random mixtures give the decomposition enough columns.
+        most = max(_FEWEST_DIRECTIONS, _COLUMNS_FOR_EACH_STATE * self._size // len(estimate.frequencies))
 
-        def mixed(block: np.ndarray, directions: int, place: int) -> np.ndarray:
-            ports = block.shape[1]
-            return block if ports <= directions else block @ port_directions(ports, directions, 1, place)[0]
+        def mixtures_at(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return (
+                port_directions(inputs, most if input_groups == 1 else inputs, len(places), places[0]),
+                port_directions(outputs, most if output_groups == 1 else outputs, len(places), places[0]),
+            )
 
-        def by_rows(side_by_side: np.ndarray, places: np.ndarray) -> np.ndarray:
-            return side_by_side.T.reshape(len(places), -1, model.size)
+        def keep(places: np.ndarray, y: np.ndarray, z: np.ndarray) -> _Batch:
+            return self._weighted(_Batch(layer, places, self._to_energy(y), self._to_energy(z)))
 
-        if modes:
-            right, left = self._to_energy(modes.right), self._to_energy(modes.left.conj().T)
-            excited, observed = modes.left @ model.B.constant(), model.L.map(lambda L: times(L, modes.right))
-
-            def batch(places: np.ndarray) -> _Batch:
-                weights = dict(zip(places, modes.weights(points[places])[:, :, None], strict=True))
-                primals = [w * mixed(excited, inputs, k) for k, w in weights.items()]
-                duals = [(w * mixed(observed.at(points[k]).T, outputs, k)).conj() for k, w in weights.items()]
-                sides = times(right, np.hstack(primals)), times(left, np.hstack(duals))
-                return self._weighted(_Batch(layer, places, *(by_rows(side, places) for side in sides)))
-        else:
-            solver = DenseSolver(model.P, rate_up_to(top))
-
-            def batch(places: np.ndarray) -> _Batch:
-                primals, duals = [], []
-                for k, s in zip(places, points[places], strict=True):
-                    solver.factorize(s)
-                    primals.append(solver.solve(mixed(model.B.at(s), inputs, k)))
-                    duals.append(solver.solve(mixed(model.L.at(s).conj().T, outputs, k), adjoint=True))
-                sides = self._to_energy(np.hstack(primals)), self._to_energy(np.hstack(duals))
-                return self._weighted(_Batch(layer, places, *(by_rows(side, places) for side in sides)))
-
-        mine = np.arange(comm.rank, len(points), comm.size)
-        step = max(1, _COLUMNS_IN_A_BATCH // (max(model.D.shape) + (0 if modes else model.size // 32)))
-        return own_map(comm, batch, [mine[start : start + step] for start in range(0, len(mine), step)])
+        return evaluator.local_states(estimate.frequencies, mixtures_at, keep)
 
     def _weighted(self, batch: _Batch) -> _Batch:
         """In each field, an error is about the product of what the primal and the dual state lose, over |H|."""

@@ -115,7 +115,7 @@ class Confirmation:
         changes = equations.outputs(solutions.corrections)
         samples = []
         for k, point in enumerate(equations.points):
-            outputs = point.estimate.model.D @ point.mixture + solutions.basis_outputs[k] + changes[k]
+            outputs = point.estimate.evaluator.model.D @ point.mixture + solutions.basis_outputs[k] + changes[k]
             measured = replace(point.estimate, difference=np.array([point.relative_error(changes[k])]))
             error = self._comm.bcast(float(measured.errors(np.array([point.noise]))[0]))
             residual = float(solutions.residuals[k])

@@ -1,17 +1,14 @@
 """The full equations at several points side by side, and their Galerkin solutions in the basis."""
 
-import copy
 from collections.abc import Sequence
 
 import numpy as np
 
-from parkrylov.analysis.targets import Target
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import own_map, total
 from parkrylov.parallel.rows import Rows
 from parkrylov.reduction.confirmation.points import Point
 from parkrylov.systems.factors.folding import bound
-from parkrylov.systems.frequencies import rate_up_to
 from parkrylov.systems.small.lu import DenseSolver
 from parkrylov.systems.terms import Coefficient, Terms
 
@@ -27,19 +24,12 @@ class Equations:
         self._W = space.W
         self._to_w = to_w
         self.points = points
-        self._rate = rate_up_to(max(point.frequency for point in points))
-        self._stacks: dict[Target, DenseSolver] = {}
         comm = self._system.comm
         mine = range(comm.rank, len(points), comm.size)
         self._small_solvers = dict(zip(mine, own_map(comm, self._factored, mine), strict=True))
 
     def _factored(self, k: int) -> DenseSolver:
-        point = self.points[k]
-        if point.target not in self._stacks:
-            self._stacks[point.target] = DenseSolver(point.estimate.model.P, self._rate)
-        # The copies share their matrices, and each holds its own factorisation.
-        solver = copy.copy(self._stacks[point.target])
-        solver.factorize(2j * np.pi * point.frequency)
+        solver: DenseSolver = self.points[k].estimate.evaluator.factorized(self.points[k].frequency)
         return solver
 
     def _values(self, f: Coefficient, columns: np.ndarray) -> np.ndarray:

@@ -60,7 +60,7 @@ def _scales(estimate: ErrorEstimate, norm: ErrorNorm) -> np.ndarray:
 def _mixture(estimate: ErrorEstimate, generator: np.random.Generator) -> np.ndarray:
     """Return random inputs, with each group weighted so that its units do not hide the others."""
     partition = estimate.norm.partition
-    mixture = generator.standard_normal(estimate.model.D.shape[1])
+    mixture = generator.standard_normal(estimate.evaluator.model.D.shape[1])
     sizes = _scales(estimate, estimate.norm).max(axis=0) * partition.input_lengths(mixture[None])
     widths = np.diff([*partition.columns, len(mixture)])
     return mixture / np.repeat(np.where(sizes > 0, sizes, 1), widths)

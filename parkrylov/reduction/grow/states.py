@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
+from parkrylov.analysis.evaluation.evaluator import Evaluator
+from parkrylov.analysis.evaluation.states import port_directions
 from parkrylov.analysis.targets import Target
 from parkrylov.krylov.space import KrylovSpace
-from parkrylov.parallel.collectives import shared_map
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.folding import bound
 from parkrylov.systems.factors.parameters import Setting
-from parkrylov.systems.frequencies import rate_up_to
-from parkrylov.systems.small.lu import DenseSolver
 from parkrylov.systems.terms import Coefficient
 
 _FEWEST_DIRECTIONS, _STATES_FOR_EACH_DIRECTION = 8, 40
@@ -87,52 +86,34 @@ class States:
         *,
         precise: bool = False,
     ) -> "States":
-        """Many ports are mixed at random, unless there is no seed. The frequencies are shared among the ranks."""
+        """Solve the target's model. Many ports are mixed at random, unless there is no seed. Collective."""
         model = target.of(model)
-        solver = DenseSolver(model.P, rate_up_to(frequencies.max(initial=0)))
+        top = frequencies.max(initial=0)
         most = max(model.D.shape) if seed is None else most_directions(model.size)
-        outputs, inputs = (port_directions(ports, most, len(frequencies), seed or 0) for ports in model.D.shape)
+        outputs = port_directions(model.D.shape[0], most, len(frequencies), seed or 0)
+        inputs = port_directions(model.D.shape[1], most, len(frequencies), seed or 0)
         if target.partition.is_by_entry and seed is not None:
-            # So that no port's units hide another in a mixture.
-            rate = 2 * np.pi * frequencies.max(initial=0)
-            sizes = np.linalg.norm(model.L.bound(rate), axis=1), np.linalg.norm(model.B.bound(rate), axis=0)
-            outputs, inputs = (
-                mix / np.where(own > 0, own, 1)[:, None] for mix, own in zip((outputs, inputs), sizes, strict=True)
-            )
-
-        @np.errstate(all="ignore")
-        def solve(k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-            s = 2j * np.pi * frequencies[k]
-            if not solver.factorize(s):
-                return None
-            B, L = model.B.at(s) @ inputs[k], model.L.at(s)
-            y = solver.solve_precisely(s, B) if precise else solver.solve(B)
-            z = solver.solve(L.conj().T @ outputs[k], adjoint=True)
-            return (y, z, model.D @ inputs[k] + L @ y) if np.isfinite(y).all() and np.isfinite(z).all() else None
-
-        found = shared_map(comm, solve, range(len(frequencies)))
-        known = [k for k, parts in enumerate(found) if parts is not None]
-        inputs, outputs, points = inputs[known], outputs[known], 2j * np.pi * frequencies[known]
-        shapes = (model.size, inputs.shape[2]), (model.size, outputs.shape[2]), (len(model.D), inputs.shape[2])
-        y, z, responses = (
-            np.reshape([parts[j] for parts in found if parts is not None], (-1, *shape))
-            for j, shape in enumerate(shapes)
-        )
-        inputs = target.inputs_for(inputs, responses)
-        H = outputs.transpose(0, 2, 1) @ responses
+            # No port's units may hide another in a mixture.
+            outputs = _per_unit(outputs, np.linalg.norm(model.L.bound(2 * np.pi * top), axis=1))
+            inputs = _per_unit(inputs, np.linalg.norm(model.B.bound(2 * np.pi * top), axis=0))
+        y, z = Evaluator(model, (0.0, top), comm).states(frequencies, inputs, outputs, precise=precise)
+        is_known = np.isfinite(y).all(axis=(1, 2)) & np.isfinite(z).all(axis=(1, 2))
+        frequencies, inputs, outputs, y, z = (values[is_known] for values in (frequencies, inputs, outputs, y, z))
+        points = 2j * np.pi * frequencies
+        responses = model.D @ inputs
+        for f, L in model.L.items():
+            responses = responses + f(points)[:, None, None] * (L @ y)
         settings = ((target.setting, len(points)),)
-        return cls(
-            frequencies[known], H, Side(False, points, y, inputs, settings), Side(True, points, z, outputs, settings)
-        )
+        primal = Side(False, points, y, target.inputs_for(inputs, responses), settings)
+        dual = Side(True, points, z, outputs, settings)
+        return cls(frequencies, outputs.transpose(0, 2, 1) @ responses, primal, dual)
 
     def in_basis(self, to_w: np.ndarray) -> "States":
-        """For a model whose coordinates are not those of W."""
-        primal, dual = (replace(side, states=to_w @ side.states) for side in (self.primal, self.dual))
+        """Return the same states in the coordinates of W."""
+        primal = replace(self.primal, states=to_w @ self.primal.states)
+        dual = replace(self.dual, states=to_w @ self.dual.states)
         return replace(self, primal=primal, dual=dual)
 
 
-def port_directions(ports: int, most: int, points: int, seed: int) -> np.ndarray:
-    """Real combinations of the ports for each point, which on average keep a Frobenius norm."""
-    if ports <= most:
-        return np.tile(np.eye(ports), (points, 1, 1))
-    return np.random.default_rng(seed).standard_normal((points, ports, most)) / np.sqrt(most)
+def _per_unit(mixtures: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    return np.asarray(mixtures / np.where(sizes > 0, sizes, 1)[:, None])

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
-from mpi4py import MPI
 
 from parkrylov.analysis.accuracy import ErrorNorm
-from parkrylov.analysis.evaluation.features import PolesAndZeros
+from parkrylov.analysis.evaluation.evaluator import Evaluator
 from parkrylov.analysis.partition import Partition
 from parkrylov.analysis.targets import Target
 from parkrylov.errors import SolverError
@@ -33,8 +32,7 @@ class Reference(NamedTuple):
     @classmethod
     def of(cls, model: DenseModel, partition: Partition, exempt: tuple[int, ...]) -> "Reference":
         assert model.band is not None
-        spectrum = PolesAndZeros.of(model, model.band)
-        spectrum = spectrum.with_zeros_of_entries(model, MPI.COMM_SELF) if partition.is_by_entry else spectrum
+        spectrum = Evaluator(model, model.band).features(by_entry=partition.is_by_entry)
         H = model.response(grid := spectrum.fine_grid())
         return cls(model, grid, H, Target(partition).norm(grid, H).exempting(exempt))
 

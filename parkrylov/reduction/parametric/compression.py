@@ -10,12 +10,14 @@ from mpi4py import MPI
 
 from parkrylov.analysis.accuracy import SHARPEST
 from parkrylov.analysis.eigen.stability import is_stable
+from parkrylov.analysis.evaluation.evaluator import Evaluator
 from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import on_root, shared_map, tell
 from parkrylov.parallel.ledger import count, phase
 from parkrylov.reduction.assess.climb import NEAR_A_PEAK, STARTS, Point, climb, deepest_dip, depths
-from parkrylov.reduction.assess.estimate import ErrorEstimate, estimate_error
+from parkrylov.reduction.assess.estimate import ErrorEstimate, Estimator
 from parkrylov.reduction.assess.monitor import Assessment
+from parkrylov.reduction.assess.precision import Normwise
 from parkrylov.reduction.compression.examination import Compression, Examiner
 from parkrylov.reduction.compression.snapshots import Choice, Snapshots
 from parkrylov.reduction.grow.expansion import Strategy
@@ -78,7 +80,11 @@ class FamilyCompressor:
         self._sharpest = NEAR_A_PEAK / SHARPEST if nearest < _RESONANT else 1.0
         # Half of the samples are left out, to show how the basis does where it was not fitted.
         layers = [own for found in examined for own in found.estimates]
-        layers += [replace(own, model=own.target.of(model)) for probe in self._probes[::2] for own in probe.estimates]
+        layers += [
+            replace(own, evaluator=Evaluator(own.target.of(model), self._band, comm))
+            for probe in self._probes[::2]
+            for own in probe.estimates
+        ]
         layers = [own.select(np.isfinite(own.sensitivity)) for own in layers if np.isfinite(own.sensitivity).any()]
         snapshots = Snapshots(model, layers, self._band[1], strategy.is_real, 0, fields, comm)
         weights = np.ones((len(layers), max(len(layer.frequencies) for layer in layers)))
@@ -112,20 +118,12 @@ class FamilyCompressor:
 
     def _probe(self, setting: Setting, frequencies: np.ndarray, like: Probe, comm: MPI.Comm) -> Probe:
         """With the norms of another."""
-        model, rate = self._model, 2 * np.pi * self._band[1]
-        estimates = [
-            estimate_error(
-                model,
-                model.size,
-                frequencies,
-                replace(own.target, setting=setting),
-                comm,
-                scale_rate=rate,
-                norm=own.norm,
-                keeps_values=True,
-            )
-            for own in like.estimates
-        ]
+        precision, estimates = Normwise(2 * np.pi * self._band[1]), []
+        for known in like.estimates:
+            target = known.target.at(setting)
+            evaluator = Evaluator(target.of(self._model), self._band, comm)
+            estimator = Estimator(target, evaluator, precision, self._model.size)
+            estimates.append(estimator.at(frequencies, known.norm, keeps_values=True))
         return Probe(estimates, self._noise(frequencies))
 
     @np.errstate(all="ignore")

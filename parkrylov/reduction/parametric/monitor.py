@@ -13,7 +13,8 @@ import numpy as np
 from mpi4py import MPI
 
 from parkrylov.analysis.accuracy import ErrorNorm
-from parkrylov.analysis.evaluation.features import PolesAndZeros
+from parkrylov.analysis.evaluation.evaluator import features_of
+from parkrylov.analysis.evaluation.features import Features
 from parkrylov.analysis.targets import Target
 from parkrylov.parallel.collectives import on_root, shared_map, tell
 from parkrylov.parallel.ledger import phase
@@ -28,7 +29,7 @@ from parkrylov.reduction.assess.climb import (
     sample_points,
     sharp_peaks,
 )
-from parkrylov.reduction.assess.estimate import ErrorEstimate, estimate_error
+from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.assess.monitor import Assessment, ErrorMonitor
 from parkrylov.reduction.grow.expansion import Expansion
 from parkrylov.reduction.projection import Reduction
@@ -121,12 +122,9 @@ class BoxMonitor(ErrorMonitor):
     def _estimates(self, model: DenseModel, smaller_size: int, setting: Setting, watch: _Watch) -> list[ErrorEstimate]:
         """By this rank alone. They are kept and sent, so they hold no matrices."""
         frequencies, estimates = np.unique(np.maximum(watch.frequencies, self.band[0])), []
-        for k, target in enumerate(self._targets_at(setting)):
-            norm, rate = watch.norms[k] if watch.norms else None, self.scale_rate
-            found = estimate_error(
-                model, smaller_size, frequencies, target, MPI.COMM_SELF, scale_rate=rate, norm=norm, keeps_values=True
-            )
-            estimates.append(replace(allowing_for_dips(found, self._deepest), model=found.model.without_matrices))
+        for k, estimator in enumerate(self._estimators(model, smaller_size, setting, MPI.COMM_SELF)):
+            found = estimator.at(frequencies, watch.norms[k] if watch.norms else None, keeps_values=True)
+            estimates.append(replace(allowing_for_dips(found, self._deepest), evaluator=None))
         return estimates
 
     @phase("estimate")
@@ -178,8 +176,8 @@ class BoxMonitor(ErrorMonitor):
 
         def peaks_at(setting: Setting) -> np.ndarray:
             models = [target.of(reduction.model) for target in self._targets_at(setting)]
-            spectra = [PolesAndZeros.of(model, self.band, zeros=False) for model in models]
-            return sharp_peaks(PolesAndZeros.joined(spectra))
+            spectra = [features_of(model, self.band, zeros=False) for model in models]
+            return sharp_peaks(Features.joined(spectra))
 
         norms = {sample.setting: _norms(sample) for sample in self.searched}
         peaks = zip(norms, shared_map(self._comm, peaks_at, list(norms)), strict=True)

@@ -1,0 +1,113 @@
+"""The change from the model on the leading states to the whole one, at one point s.
+
+With y and z the whole model's primal and dual states, and G the trailing block of its P(s)^-1, the responses differ by
+exactly
+
+    z_new^H G^-1 y_new.
+
+That is a product of small numbers, which suffers no cancellation. Where a matrix is singular, the results are NaN.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from parkrylov.systems.dense import DenseModel
+from parkrylov.systems.small.lu import DenseSolver
+from parkrylov.systems.small.modes import Modes, times
+from parkrylov.systems.terms import ONE, Terms
+
+_SKETCH_ROWS = 24  # random combinations of the states, whose length is theirs to about a seventh
+
+
+class StateChange(NamedTuple):
+    """The primal or the dual side of a change, with a column for each port."""
+
+    states: np.ndarray  # or a sketch that has their lengths
+    changes: np.ndarray  # the same
+    new_states: np.ndarray  # the rows that the smaller model lacks
+    residuals: np.ndarray  # the smaller model's, in those rows
+
+
+class Change(NamedTuple):
+    s: complex
+    H: np.ndarray
+    difference: np.ndarray  # of H
+    primal: StateChange
+    dual: StateChange
+    distance: float = 1.0  # to the nearest pole, over |s|, if that was to be guessed
+
+
+class ChangeByFactorization:
+    """Each call costs one LU factorisation."""
+
+    def __init__(self, model: DenseModel, smaller_size: int, solver: DenseSolver, *, guesses_distance: bool) -> None:
+        self._model = model
+        self._solver = solver
+        self._guesses_distance = guesses_distance
+        self._new = slice(smaller_size, None)
+        self._new_unit_vectors = np.eye(model.size)[:, self._new]
+
+    def __call__(self, s: complex) -> Change:
+        model = self._model
+        new = self._new
+        solve = self._solver.solve if self._solver.factorize(s) else _no_solution
+        B = model.B.at(s)
+        L = model.L.at(s)
+        y, inverse = np.hsplit(solve(np.hstack([B, self._new_unit_vectors])), [B.shape[1]])
+        z = solve(L.conj().T, adjoint=True)
+        residuals = _solved(inverse[new], y[new])
+        dual_residuals = _solved(inverse[new].conj().T, z[new])
+        dual_changes = solve(times(self._new_unit_vectors, dual_residuals), adjoint=True)
+        primal = StateChange(y, inverse @ residuals, y[new], residuals)
+        dual = StateChange(z, dual_changes, z[new], dual_residuals)
+        distance = self._distance(s, y) if self._guesses_distance else 1.0
+        return Change(s, model.D + L @ y, z[new].conj().T @ residuals, primal, dual, distance)
+
+    def _distance(self, s: complex, y: np.ndarray) -> float:
+        """Use that near a pole p the state changes with s at the relative rate 1 / |s - p|."""
+        size = np.linalg.norm(y)
+        if not size:
+            return 0.0
+        forces = [f.slope(s) * times(matrix, y) for f, matrix in self._model.P.items() if f != ONE]
+        return float(size / np.linalg.norm(self._solver.solve(np.sum(forces, axis=0))))
+
+
+class ChangeByModes:
+    """Each call forms only the blocks of P(s)^-1 between the ports, the new states and a sketch of all states."""
+
+    def __init__(self, model: DenseModel, smaller_size: int, modes: Modes) -> None:
+        sketch = np.random.default_rng(0).standard_normal((_SKETCH_ROWS, model.size)) / np.sqrt(_SKETCH_ROWS)
+        self._D = model.D
+        self._modes = modes
+        self._added = model.size - smaller_size
+        self._observed: Terms[np.ndarray] = model.L.map(lambda matrix: times(matrix, modes.right))
+        self._rows = np.vstack([modes.right[smaller_size:], times(sketch, modes.right)])
+        excited = modes.left @ model.B.constant()
+        self._columns = np.hstack([excited, modes.left[:, smaller_size:], modes.left @ sketch.T])
+
+    def __call__(self, s: complex) -> Change:
+        inputs = self._D.shape[1]
+        cuts = [inputs, inputs + self._added]
+        weighted = self._modes.weights(s)[:, None] * self._columns
+        outputs = np.sum([f(s) * times(part, weighted) for f, part in self._observed.items()], axis=0)
+        new_rows, sketched_rows = np.vsplit(times(self._rows, weighted), [self._added])
+        H, z_new, z = np.hsplit(outputs, cuts)
+        y_new, inverse, dual_changes = np.hsplit(new_rows, cuts)
+        y, changes, _ = np.hsplit(sketched_rows, cuts)
+        residuals = _solved(inverse, y_new)
+        dual_residuals = _solved(inverse.T, z_new.T)
+        primal = StateChange(y, changes @ residuals, y_new, residuals)
+        dual = StateChange(z.T, dual_changes.T @ dual_residuals, z_new.T, dual_residuals)
+        return Change(s, self._D + H, z_new @ residuals, primal, dual)
+
+
+def _no_solution(right: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
+    return np.full(right.shape, np.nan, complex)
+
+
+def _solved(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:
+        return _no_solution(right)

@@ -1,0 +1,68 @@
+"""A small model's primal states P^-1 B and dual states P^-H L^H, for given mixtures of its ports.
+
+Mixtures are shaped (point, port, direction), and states (point, state, direction). They are NaN at a pole.
+"""
+
+import numpy as np
+
+from parkrylov.systems.dense import DenseModel
+from parkrylov.systems.small.lu import DenseSolver, diagonals_of
+from parkrylov.systems.small.modes import Modes, times
+
+StatePair = tuple[np.ndarray, np.ndarray]  # the primal and the dual ones
+
+
+def port_directions(ports: int, most: int, points: int, seed: int) -> np.ndarray:
+    """Return the ports themselves, or if they are too many, real mixtures that on average keep a Frobenius norm."""
+    if ports <= most:
+        return np.tile(np.eye(ports), (points, 1, 1))
+    return np.random.default_rng(seed).standard_normal((points, ports, most)) / np.sqrt(most)
+
+
+class StatesByFactorization:
+    """Each point costs one LU factorisation, unless the matrices are diagonal."""
+
+    def __init__(self, model: DenseModel, solver: DenseSolver, *, precise: bool) -> None:
+        self._model = model
+        self._solver = solver
+        self._precise = precise
+        self._diagonals = None if precise else diagonals_of(model.P)
+
+    @np.errstate(all="ignore")
+    def __call__(self, points: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> StatePair:
+        model = self._model
+        solver = self._solver
+        y = np.full((len(points), model.size, inputs.shape[2]), np.nan, complex)
+        z = np.full((len(points), model.size, outputs.shape[2]), np.nan, complex)
+        for k, s in enumerate(points):
+            forces = model.B.at(s) @ inputs[k]
+            dual_forces = model.L.at(s).conj().T @ outputs[k]
+            if self._diagonals is not None:
+                y[k] = forces / self._diagonals.at(s)
+                z[k] = dual_forces / self._diagonals.at(s).conj()
+            elif solver.factorize(s):
+                y[k] = solver.solve_precisely(s, forces) if self._precise else solver.solve(forces)
+                z[k] = solver.solve(dual_forces, adjoint=True)
+        return y, z
+
+
+class StatesByModes:
+    """All points share two products with the matrices of the modes."""
+
+    def __init__(self, model: DenseModel, modes: Modes) -> None:
+        self._modes = modes
+        self._excited = modes.left @ model.B.constant()
+        self._observed = model.L.map(lambda matrix: times(matrix, modes.right))
+
+    def __call__(self, points: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> StatePair:
+        weights = self._modes.weights(points)[:, :, None]
+        observed = np.array([self._observed.at(s).T for s in points])
+        y = _each_times(self._modes.right, weights * (self._excited @ inputs))
+        z = _each_times(self._modes.left.T, weights * (observed @ outputs)).conj()
+        return y, z
+
+
+def _each_times(matrix: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """Multiply a stack of blocks in one product."""
+    product = times(matrix, np.hstack(list(blocks)))
+    return product.reshape(len(matrix), len(blocks), -1).transpose(1, 0, 2)
