@@ -22,7 +22,7 @@ _ROUNDING = 1e-9  # of a pole's size
 def warn_of_instability(system: FullSystem, model: DenseModel, prefix: str | None) -> None:
     """Unless `prefix` is None, the full model is searched near one such pole, for a factorisation. Collective."""
     box = model.description.box
-    settings = list(dict.fromkeys([box.nominal, *box.corners(_CORNERS)])) if box.free else [()]
+    settings = list(dict.fromkeys([box.nominal, *box.corners(_CORNERS)]))
     found = shared_map(system.comm, lambda setting: unstable_poles(model.at(setting)), settings)
     setting, poles = next((pair for pair in zip(settings, found, strict=True) if len(pair[1])), ((), found[0]))
     if not len(poles):

@@ -144,7 +144,7 @@ def _points(model: DenseModel, count: int, band: Band | None, system: FullSystem
             points.setdefault((frequency, setting), error)
     if len(points) < count:
         spread = on_root(system.comm, lambda: _spread(model, checked_band(band or model.band), count - len(points)))
-        others = [box.nominal, *box.corners(len(spread))] if box.free else [()]
+        others = [box.nominal, *box.corners(len(spread))]
         for frequency, setting in zip(spread.tolist(), itertools.cycle(others)):
             points.setdefault((frequency, setting), np.nan)
     return dict(sorted(points.items()))

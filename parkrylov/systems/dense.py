@@ -147,7 +147,7 @@ class DenseModel:
         if self.band is None or not any(isinstance(f, Function) for f in self.factors):
             return self
         box = self.description.box
-        settings = list(dict.fromkeys([box.nominal, *box.corners(2)])) if box.free else [box.nominal]
+        settings = list(dict.fromkeys([box.nominal, *box.corners(2)]))
         ends = lowest_positive(self.band), self.band[1]
         points = 2j * np.pi * np.r_[np.linspace(*ends, _WITNESSES[0]), np.geomspace(*ends, _WITNESSES[1])]
         P, B, L = (

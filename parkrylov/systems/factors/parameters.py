@@ -152,7 +152,9 @@ class Box:
         )
 
     def corners(self, most: int, seed: int = 0) -> list[Setting]:
-        """The lowest and the highest, and then others at random."""
+        """Return the lowest and the highest, and then others at random. Without free parameters there is one."""
+        if not self.free:
+            return [()]
         lowest, *others, highest = itertools.product((0, 1), repeat=len(self.free))
         order = np.random.default_rng(seed).permutation(len(others))
         return [self.setting(np.array(shares)) for shares in [lowest, highest, *(others[k] for k in order)][:most]]
