@@ -17,70 +17,61 @@ from typing import Any
 
 import numpy as np
 
-from parkrylov.analysis.partition import Partition
-from parkrylov.analysis.targets import promised_targets
 from parkrylov.errors import SolverError, warn
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import on_root, tell
 from parkrylov.phrases import about
 from parkrylov.reduction.assess.entries import cause_of_rounding, worst_entry
-from parkrylov.reduction.assess.monitor import Assessment, ErrorMonitor
+from parkrylov.reduction.assess.findings import Findings
+from parkrylov.reduction.assess.monitor import Monitor
 from parkrylov.reduction.compression.budget import HUGE, BasisErrors
 from parkrylov.reduction.compression.examination import Compression
 from parkrylov.reduction.compression.search import Compressor
 from parkrylov.reduction.confirmation.confirm import Confirmation
 from parkrylov.reduction.confirmation.points import Point, place_text
-from parkrylov.reduction.grow.choice import choose_expansion
 from parkrylov.reduction.grow.control import Control, Decision
 from parkrylov.reduction.grow.expansion import Failing
 from parkrylov.reduction.parametric.compression import FamilyCompressor
-from parkrylov.reduction.parametric.monitor import BoxMonitor
+from parkrylov.reduction.problem import Problem
 from parkrylov.reduction.projection import Reduction
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.parameters import Setting
-from parkrylov.systems.frequencies import Band, hertz_text
+from parkrylov.systems.frequencies import hertz_text
 
 DOUBTFUL_FREQUENCIES = 50  # kept with the model, for verification
 # True solutions may show a miss so often. After the first few, a factorisation at the worst one helps too.
 _MOST_MISSES = 8
 _MISSES_WITHOUT_A_NEW_SHIFT = 2
-_POINTS_IN_THE_ASKED_BAND = 12
 
 
 class AdaptiveReduction:
     """Every method is collective. After `run`, `shortfall` says why the tolerance was missed, if it was."""
 
-    def __init__(
-        self, space: KrylovSpace, band: Band, tol: float, max_size: int | None, partition: Partition, expansion: str
-    ) -> None:
-        self._space, self._comm = space, space.system.comm
-        self._band, self._tol, self._max_size, self._partition = band, tol, max_size, partition
-        self._targets, self._choice = promised_targets(space.system.description, partition), expansion
-        self._asked_band = band
+    def __init__(self, space: KrylovSpace, problem: Problem) -> None:
+        self._space, self._comm, self._problem = space, space.system.comm, problem
+        self._band, self._tol, self._max_size = problem.band, problem.tol, problem.max_size
+        self._partition, self._choice = problem.targets[0].partition, problem.expansion
         self.history: list[tuple[int, float]] = []  # the basis's size, and its largest estimated error
         self.confirmation: dict[str, Any] = {}  # as the report has it
         self.shortfall = ""
         self._most_digits_left = 0.0
 
     def run(self) -> Reduction:
-        assessment = self._start(self._choice)
-        is_lost_in_rounding = not self.shortfall and (assessment.errors + assessment.noise).max() >= self._tol
+        findings = self._start(self._choice)
+        is_lost_in_rounding = not self.shortfall and (findings.worst.errors + findings.worst.noise).max() >= self._tol
         if is_lost_in_rounding and self._space.runs and self._choice == "auto" and not self._space.system.factors:
             # A sequence starts with the smoothest vectors, which keeps low frequencies apart from the stiff ones.
             tell(self._comm, "rounding errors are too large in this basis, so Krylov sequences make another")
             self._space.start_afresh()
-            assessment = self._start("krylov")
-        return self._finish(assessment)
+            findings = self._start("krylov")
+        return self._finish(findings)
 
-    def _start(self, choice: str) -> Assessment:
-        self._expansion = choose_expansion(self._space, choice, self._band, self._targets)
-        monitor = BoxMonitor if self._space.system.description.box.free else ErrorMonitor
-        self._monitor = monitor(self._expansion, self._band, self._tol, self._targets)
-        if self._asked_band != self._band:
-            # The true solves lie in the band that was asked for, which may be a small part of the examined one.
-            self._monitor.also_examined = np.linspace(*self._asked_band, _POINTS_IN_THE_ASKED_BAND)
-        self._confirmation = Confirmation(self._expansion, self._tol, self._monitor.allowed_error, self._asked_band[0])
-        self._expansion.start(self._monitor.band)
+    def _start(self, choice: str) -> Findings:
+        self._form = self._problem.form.of(self._space, replace(self._problem, expansion=choice))
+        self._expansion = self._form.expansion
+        self._monitor = Monitor(self._form)
+        self._confirmation = Confirmation(self._expansion, self._problem)
+        self._expansion.start(self._form.sampled_band)
         return self._converge()
 
     def feed_back(self, frequency: float, setting: Setting) -> Reduction:
@@ -93,21 +84,21 @@ class AdaptiveReduction:
         self._expansion.open(2j * np.pi * frequency, setting)
         self._expansion.grow(self._expansion.fewest_steps, {setting: np.array([frequency])})
 
-    def _finish(self, assessment: Assessment) -> Reduction:
+    def _finish(self, findings: Findings) -> Reduction:
         """Confirm the basis, compress its model, and measure that too. Go on while a true solve shows a miss."""
         confirmation = self._confirmation
         while True:
-            miss = confirmation.check(assessment)
+            miss = confirmation.check(findings)
             may_go_on = not self.shortfall and confirmation.misses < _MOST_MISSES
             if not (miss and may_go_on):
-                model, to_w = self._compress(assessment)
+                model, to_w = self._compress(findings)
                 errors = on_root(self._comm, partial(self._true_errors, model))
                 above = [k for k, error in enumerate(errors) if error > self._tol]
                 if not (above and may_go_on and model.converged):
                     break
                 miss = confirmation.samples[above[0]].point
             self._mend(miss)
-            assessment = self._converge()
+            findings = self._converge()
         self.confirmation = confirmation.report(errors)
         measured = [row["error"] for row in self.confirmation["points"]]
         model = replace(model, error_estimate=max([model.error_estimate or 0.0, *measured]))
@@ -133,10 +124,10 @@ class AdaptiveReduction:
         target = self._estimate.target
         if target.partition.is_by_entry or not target.is_relative or len(model.D) * inputs == 1:
             return None
-        return worst_entry(self._estimate, self._estimate.evaluator, target.of(model), inputs, self._monitor.precision)
+        return worst_entry(self._estimate, self._estimate.evaluator, target.of(model), inputs, self._form.precision)
 
-    def _converge(self) -> Assessment:
-        """The last assessment, which is of the whole band."""
+    def _converge(self) -> Findings:
+        """The last findings, which is of the whole band."""
         control, decision = Control(self._expansion, self._max_size), Decision(self._expansion.first_steps)
         failing: Failing = {}
         started = time.monotonic()
@@ -145,18 +136,18 @@ class AdaptiveReduction:
                 self._expansion.open(decision.shift, decision.setting)
             steps = decision.steps
             smaller_size = self._expansion.grow(steps, failing)
-            assessment = self._monitor.assess(smaller_size)
-            if not assessment.digits_left:
-                self._report(assessment, 0.0)
-                return assessment
-            decision, failing = control.decide(assessment), assessment.failing
+            findings = self._monitor.assess(smaller_size)
+            if not findings.digits_left:
+                self._report(findings, 0.0)
+                return findings
+            decision, failing = control.decide(findings), findings.failing
             seconds_per_step, started = (time.monotonic() - started) / max(steps, 1), time.monotonic()
-            self._report(assessment, control.steps_left() * seconds_per_step)
+            self._report(findings, control.steps_left() * seconds_per_step)
         self.shortfall = decision.shortfall
-        return self._monitor.assess(smaller_size, whole_band=True)
+        return self._monitor.assess(smaller_size, is_last=True)
 
-    def _report(self, assessment: Assessment, seconds_left: float) -> None:
-        error, size, left = float(assessment.errors.max()), self._space.W.size, assessment.digits_left
+    def _report(self, findings: Findings, seconds_left: float) -> None:
+        error, size, left = float(findings.worst.errors.max()), self._space.W.size, findings.digits_left
         self.history.append((size, min(error, HUGE)))
         self._most_digits_left = most = max(self._most_digits_left, left)
         message = f"basis {size}: {most - left:.1f} of {most:.1f} digits"
@@ -164,22 +155,22 @@ class AdaptiveReduction:
             message += f", {seconds_left:.0f} s left"
         tell(self._comm, f"{message}, estimate {error:.0e}", transient=True, done=1 - left / most if most else 1.0)
 
-    def _compress(self, assessment: Assessment) -> Reduction:
-        space, tol, grading = self._space, self._tol, self._monitor.grading
-        assessments = [assessment, *assessment.others]
-        if not np.isfinite(assessment.noise).any():
-            if not any(estimate.norms.any() for estimate in assessment.estimates):
+    def _compress(self, findings: Findings) -> Reduction:
+        space, tol, grading = self._space, self._tol, getattr(self._form, "grading", None)
+        assessments = findings.assessments
+        if not np.isfinite(findings.worst.noise).any():
+            if not any(estimate.norms.any() for estimate in findings.worst.estimates):
                 raise SolverError("the response is zero throughout the band, as no input reaches an output")
             raise SolverError(
                 "the projected matrix is singular throughout the band; does every unknown have an equation?"
             )
-        model, to_w = assessment.reduction
+        model, to_w = findings.reduction
         initial_state = space.initial_coefficients(space.W.size)
         if grading and initial_state is not None:
             initial_state = np.linalg.solve(to_w, initial_state.T).T
-        model = replace(model, band=self._monitor.band, initial_state=initial_state)
+        model = replace(model, initial_state=initial_state)
         errors = BasisErrors.worst_of(assessments, tol)
-        results = self._compressions(model, assessment, errors)
+        results = self._compressions(model, findings, errors)
         result, points = results[0][1], []
         for setting, own in results:
             # A setting that was assessed answers for its own errors.
@@ -188,8 +179,8 @@ class AdaptiveReduction:
         points = sorted(points, key=lambda point: -point[0])[:DOUBTFUL_FREQUENCIES]
         is_too_large = (errors.basis + errors.noise).max() < tol and result.model.size == self._max_size
         self._explain(*points[0], is_too_large=is_too_large)
-        self._warn_if_cut(self._band)
-        low, high = self._monitor.promised_band
+        self._warn_if_cut(findings)
+        low, high = findings.promised_band
         exempt = sorted(set.intersection(*(set(own.estimates[0].norm.exempt) for own in assessments)))
         model = replace(
             result.model,
@@ -200,33 +191,37 @@ class AdaptiveReduction:
             converged=not self.shortfall,
             doubtful=tuple((frequency, error) for error, frequency, _ in points),
             doubtful_settings=tuple(setting for *_, setting in points if setting),
-            at_dc=self._expansion.at_dc if grading and grading.anchors <= result.model.size else None,
             exempt_entries=self._partition.entries(exempt),
         )
-        return Reduction(model.as_on_root(self._comm), to_w @ result.basis if grading else result.basis)
+        return self._form.delivered(Reduction(model.as_on_root(self._comm), to_w @ result.basis))
 
     def _compressions(
-        self, model: DenseModel, assessment: Assessment, errors: BasisErrors
+        self, model: DenseModel, findings: Findings, errors: BasisErrors
     ) -> list[tuple[Setting, Compression]]:
         """One compressed model, with the error that it adds at each of some settings."""
-        assert assessment.spectrum is not None
-        monitor, strategy, precise = self._monitor, self._expansion.strategy, self._expansion.projection.precise
-        estimates = [estimate.select(np.isfinite(assessment.noise)) for estimate in assessment.estimates]
+        strategy, precise = self._expansion.strategy, self._expansion.projection.precise
+        estimates = [estimate.select(np.isfinite(findings.worst.noise)) for estimate in findings.worst.estimates]
         self._estimate, max_size = estimates[0], self._max_size or model.size
         fields = self._space.W.column_fields[: model.size]
         budget = partial(np.interp, xp=errors.frequencies, fp=errors.budget(self._tol))
-        if not isinstance(monitor, BoxMonitor):
-            arguments = assessment.spectrum, budget(estimates[0].frequencies), strategy.is_real, monitor.grading, fields
+        if not findings.searched:
+            arguments = (
+                findings.examinations[0].features,
+                budget(estimates[0].frequencies),
+                strategy.is_real,
+                getattr(self._form, "grading", None),
+                fields,
+            )
             compressor = Compressor(model, estimates, *arguments, self._comm, precise=precise)
             return [((), compressor.smallest(max_size, strategy))]
-        examined = [own for own in (assessment, *assessment.others) if own.spectrum]
-        measured = BasisErrors.worst_of(examined, self._tol)
+        examined = list(findings.examinations)
+        measured = BasisErrors.worst_of(list(examined), self._tol)
         noise = partial(np.interp, xp=measured.frequencies, fp=measured.noise)
         family = FamilyCompressor(
             model,
             examined,
-            monitor.searched,
-            monitor.on_peaks,
+            list(findings.searched),
+            list(findings.on_peaks),
             budget,
             noise,
             strategy,
@@ -238,8 +233,7 @@ class AdaptiveReduction:
         # The samples that fail must show among the errors, as the examinations may all have passed.
         return results + [
             (own.setting, replace(results[0][1], frequencies=own.frequencies, errors=0 * own.frequencies))
-            for own in assessment.others
-            if not own.spectrum
+            for own in findings.samples
         ]
 
     def _explain(self, error: float, frequency: float, setting: Setting, *, is_too_large: bool) -> None:
@@ -254,9 +248,9 @@ class AdaptiveReduction:
             )
             self.shortfall = f"{miss}: {cause}"
 
-    def _warn_if_cut(self, asked: Band) -> None:
-        if self._monitor.promised_band[0] > asked[0]:
-            is_integro = self._space.system.is_integro and self._expansion.at_dc is None
+    def _warn_if_cut(self, findings: Findings) -> None:
+        if findings.promised_band[0] > self._band[0]:
+            is_integro = self._space.system.is_integro and getattr(self._expansion, "at_dc", None) is None
             rounding = "the model has a pole at or near 0 Hz, or a response that vanishes there"
             cause = "an integro-DAE has no matrix at 0 Hz" if is_integro else rounding
-            warn(f"{cause}, so the tolerance holds from {hertz_text(self._monitor.band[0])}")
+            warn(f"{cause}, so the tolerance holds from {hertz_text(findings.promised_band[0])}")

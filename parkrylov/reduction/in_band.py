@@ -10,6 +10,8 @@ from parkrylov.reduction.adaptive import AdaptiveReduction
 from parkrylov.reduction.confirmation.points import place_text
 from parkrylov.reduction.delivery import deliver
 from parkrylov.reduction.initial_forces import without_initial_forces
+from parkrylov.reduction.modal.adaptive import ModalReduction
+from parkrylov.reduction.problem import Problem
 from parkrylov.reduction.projection import Reduction
 from parkrylov.reduction.verify import report_rows, verify_with
 from parkrylov.storage.checkpoint import Checkpoint
@@ -19,15 +21,12 @@ _MOST_FEEDBACK_ROUNDS = 4
 
 
 def reduce_in_band(
-    adaptive: AdaptiveReduction,
-    space: KrylovSpace,
-    full: FullSystem,
-    store: Checkpoint | None,
-    tol: float,
-    verify: int,
-    details: dict[str, Any],
-) -> Reduction:
-    """Adapt, verify `verify` frequencies, and go on where one shows a miss. `details` gains keys of the report."""
+    problem: Problem, full: FullSystem, verify: int, bare: FullSystem, space: KrylovSpace, store: Checkpoint | None
+) -> tuple[Reduction, dict[str, Any]]:
+    """Adapt, verify `verify` frequencies, and go on where one shows a miss. Return further keys of the report too."""
+    adaptive = ModalReduction(bare, space, problem) if bare.modal_damping else AdaptiveReduction(space, problem)
+    tol = problem.tol
+    details: dict[str, Any] = {}
     model, to_w = adaptive.run()
     for rounds_left in range(_MOST_FEEDBACK_ROUNDS, -1, -1):
         deliver(without_initial_forces(model, full))
@@ -66,4 +65,4 @@ def reduce_in_band(
     reduced = without_initial_forces(model, full)
     details["exempt_entries"] = reduced.exempt_entries
     details["worst_entry"] = adaptive.worst_entry(model, full.D.shape[1])
-    return Reduction(reduced, to_w)
+    return Reduction(reduced, to_w), details

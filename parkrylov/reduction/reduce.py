@@ -1,8 +1,10 @@
 """One reduction from start to end: the system to reduce, its solver and checkpoint, and the report."""
 
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -23,7 +25,7 @@ from parkrylov.reduction.initial_forces import with_initial_forces, without_init
 from parkrylov.reduction.instability import warn_of_instability
 from parkrylov.reduction.projection import Reduction
 from parkrylov.reduction.request import Request, Supervision
-from parkrylov.reduction.route import Route, route_in_band
+from parkrylov.reduction.route import route_in_band
 from parkrylov.solvers.options import SolverOptions
 from parkrylov.storage.checkpoint import Checkpoint
 from parkrylov.systems.circuits.solver import CircuitSolver
@@ -41,6 +43,14 @@ from parkrylov.systems.terms import ONE
 _LOWEST_OF_A_SHAKER = 1e-3  # of the band's top; lower down, rounding in K would hide the inertia
 
 
+class _Plan(NamedTuple):
+    system: FullSystem  # whose Krylov space is built
+    task: str  # a checkpoint resumes only the same one
+    fields: np.ndarray | None
+    # It grows the basis, and returns the model and further keys of its report.
+    build: Callable[[KrylovSpace, Checkpoint | None], tuple[Reduction, dict[str, Any]]]
+
+
 def reduce_model(model: Model, request: Request, supervision: Supervision, comm: MPI.Comm) -> DenseModel:
     """Return the result even if it misses the tolerance. A small model is distributed over `comm`. Collective."""
     if isinstance(model, DenseModel) and request.initial_state is None and model.initial_state is not None:
@@ -49,8 +59,8 @@ def reduce_model(model: Model, request: Request, supervision: Supervision, comm:
         request = _fitted_to(system, request)
         derivatives = _initial_derivatives(system, request)
         system = _described(system, request, _inherited_limits(model, request), has_initial_state=bool(derivatives))
-        with _route(system, request) as route:
-            reduced = _reduce(route, request, supervision, derivatives, ledger)
+        with _plan(system, request, derivatives) as plan:
+            reduced = _reduce(plan, request, supervision, derivatives, ledger)
     return reduced.with_witnessed_functions()
 
 
@@ -90,28 +100,41 @@ def _shifts(system: FullSystem, request: Request) -> list[complex]:
     return shifts
 
 
-def _route(system: FullSystem, request: Request) -> AbstractContextManager[Route]:
-    if request.band is not None:
-        return route_in_band(system, request.band)
-    return nullcontext(Route(system, f"{request.method}, size {request.size}, shifts {_shifts(system, request)}"))
+@contextmanager
+def _plan(system: FullSystem, request: Request, derivatives: list[np.ndarray]) -> Iterator[_Plan]:
+    if request.band is None:
+        task = f"{request.method}, size {request.size}, shifts {_shifts(system, request)}"
+        yield _Plan(system, task, None, lambda space, _: (_at_shifts(space, system, request), {}))
+        return
+    partition = _partition(system, request.each_entry, initial_forces=system.order if derivatives else 0)
+    with route_in_band(system, request, partition) as route:
+        build = partial(reduce_in_band, route.problem, route.system, request.verify, system)
+        yield _Plan(route.system, route.task, route.fields, build)
+
+
+def _at_shifts(space: KrylovSpace, system: FullSystem, request: Request) -> Reduction:
+    assert request.size is not None
+    model, to_w = reduce_at_shifts(space, _shifts(system, request), request.size, request.method)
+    model = without_initial_forces(model, system)
+    deliver(model)
+    return Reduction(model, to_w)
 
 
 def _reduce(
-    route: Route, request: Request, supervision: Supervision, derivatives: list[np.ndarray], ledger: Ledger
+    plan: _Plan, request: Request, supervision: Supervision, derivatives: list[np.ndarray], ledger: Ledger
 ) -> DenseModel:
-    system = route.system
+    system = plan.system
     with ExitStack() as stack:
         solver = stack.enter_context(_solver(system, request))
-        space = KrylovSpace(with_initial_forces(system, derivatives), solver, derivatives, route.fields)
+        space = KrylovSpace(with_initial_forces(system, derivatives), solver, derivatives, plan.fields)
         store = None
         if supervision.checkpoint is not None:
-            store = Checkpoint(supervision.checkpoint, space, route.task, supervision.checkpoint_interval)
+            store = Checkpoint(supervision.checkpoint, space, plan.task, supervision.checkpoint_interval)
             stack.enter_context(store)
         space.between_steps = supervision.between_steps(system.comm, store, ledger)
         stack.enter_context(listening(system.comm, space.between_steps))
-        details: dict[str, Any] = {}
         try:
-            model, to_w = _build(route, space, request, store, details)
+            (model, to_w), details = plan.build(space, store)
         except SolverError:
             if store:
                 store.save_if_possible()
@@ -136,23 +159,6 @@ def _solver(system: FullSystem, request: Request) -> ShiftedSolver:
         # The Krylov space is the same with the ports terminated, and exists even if they float.
         solver.terminate(system.description.z0)
     return solver
-
-
-def _build(
-    route: Route, space: KrylovSpace, request: Request, store: Checkpoint | None, details: dict[str, Any]
-) -> Reduction:
-    """Grow the basis and make the model. `details` gains keys of the report."""
-    system = route.system
-    if request.band is not None:
-        assert request.tol is not None
-        partition = _partition(system, space.system, request.each_entry)
-        adaptive = route.reduction(space, request.band, request.tol, request.max_size, partition, request.expansion)
-        return reduce_in_band(adaptive, space, system, store, request.tol, request.verify, details)
-    assert request.size is not None
-    model, to_w = reduce_at_shifts(space, _shifts(system, request), request.size, request.method)
-    model = without_initial_forces(model, system)
-    deliver(model)
-    return Reduction(model, to_w)
 
 
 def _reference(system: FullSystem, z0: float | None, *, has_initial_state: bool) -> float | None:
@@ -191,13 +197,14 @@ def _inherited_limits(model: Model, request: Request) -> list[str]:
     return notes
 
 
-def _partition(full: FullSystem, driven: FullSystem, each_entry: bool) -> Partition:
-    """The forces of an initial state have units of their own, so each is measured apart from the inputs."""
-    if full.input_levels is not None:
-        return Partition.by_output(full.description, full.input_levels)
+def _partition(system: FullSystem, each_entry: bool, initial_forces: int) -> Partition:
+    """Return the parts of H. The forces of an initial state have other units, so each is measured by itself."""
+    outputs, inputs = system.D.shape
+    if system.input_levels is not None:
+        return Partition.by_output(system.description, system.input_levels)
     if each_entry:
-        return Partition.by_entry(*driven.D.shape)
-    return Partition(columns=(0, *range(full.D.shape[1], driven.D.shape[1])))
+        return Partition.by_entry(outputs, inputs + initial_forces)
+    return Partition(columns=(0, *range(inputs, inputs + initial_forces)))
 
 
 def _above_rest(description: Description, band: Band) -> Band:

@@ -9,7 +9,8 @@ from dense import COMM, Dense, chain, distance, promised_error
 
 import parkrylov
 from parkrylov import ModelWarning, ToleranceError
-from parkrylov.reduction.assess.monitor import Assessment, ErrorMonitor
+from parkrylov.reduction.assess.findings import Findings
+from parkrylov.reduction.assess.gauge import Gauge
 from parkrylov.reduction.compression.snapshots import Snapshots
 
 BAND = (0.002, 0.03)
@@ -127,7 +128,7 @@ def test_verification_measures_the_true_error():
 @pytest.fixture
 def flat_estimate(monkeypatch):
     """The digits that are left do not fall until none is, as in a band whose resonances are mostly missing."""
-    monkeypatch.setattr(Assessment, "digits_left", property(lambda self: 5.0 * self.excess.any()))
+    monkeypatch.setattr(Findings, "digits_left", property(lambda self: 5.0 * self.worst.fails))
 
 
 @pytest.mark.usefixtures("flat_estimate")
@@ -145,7 +146,7 @@ def test_a_run_that_still_finds_resonances_is_not_given_up(monkeypatch):
 
 @pytest.mark.usefixtures("flat_estimate")
 def test_a_run_is_given_up_once_twice_the_basis_has_gained_nothing(monkeypatch):
-    monkeypatch.setattr(ErrorMonitor, "_excess", lambda self, found, noise, target: 1 + 0 * found.frequencies)
+    monkeypatch.setattr(Gauge, "_excess", lambda self, found, noise, allowed: 1 + 0 * found.frequencies)
     full = chain(600, ports=(0,))
     with pytest.raises(ToleranceError, match="the estimate stagnated") as caught:
         parkrylov.reduce(full.system(), band=(0.002, 0.006), expansion="krylov")

@@ -8,7 +8,7 @@ from dense import Dense, chain, promised_error
 import parkrylov
 from parkrylov import ToleranceError
 from parkrylov.reduction.assess.estimate import ErrorEstimate
-from parkrylov.reduction.assess.monitor import ErrorMonitor
+from parkrylov.reduction.assess.gauge import Gauge
 from parkrylov.reduction.confirmation.confirm import Confirmation
 from parkrylov.reduction.confirmation.solutions import TrueSolutions
 from parkrylov.reduction.grow.shifts import wave_shift
@@ -46,14 +46,14 @@ def no_cure(monkeypatch):
 
 @pytest.fixture
 def no_confirmation(monkeypatch):
-    monkeypatch.setattr(Confirmation, "check", lambda self, assessment: None)
+    monkeypatch.setattr(Confirmation, "check", lambda self, findings: None)
     monkeypatch.setattr(Confirmation, "doubt", lambda self, errors: "")
 
 
 @pytest.fixture
 def blind_estimate(monkeypatch):
     monkeypatch.setattr(ErrorEstimate, "errors", lambda self, noise: 1e-12 * np.minimum(self.difference, 1))
-    monkeypatch.setattr(ErrorMonitor, "_excess", lambda self, found, noise, target: 0 * found.frequencies)
+    monkeypatch.setattr(Gauge, "_excess", lambda self, found, noise, allowed: 0 * found.frequencies)
 
 
 @pytest.mark.usefixtures("no_cure", "no_confirmation")
@@ -119,8 +119,8 @@ def samples(monkeypatch):
     """Every true solution of the test's reductions, each solved far beyond what a reduction needs."""
     found, check = [], Confirmation.check
 
-    def recording(self, assessment):
-        miss = check(self, assessment)
+    def recording(self, findings):
+        miss = check(self, findings)
         found.extend(sample for sample in self.samples if sample.is_solved)
         return miss
 

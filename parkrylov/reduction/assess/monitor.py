@@ -1,293 +1,160 @@
-"""How far a growing basis is from its tolerance.
+"""How far a growing basis is from its tolerance. Each check runs only if the one before has passed.
 
-Most checks look at a few sentinel frequencies. Once those pass, true residuals join the basis, and the whole band
-is examined at every peak and dip. Frequencies that fail there become sentinels.
+1. Sample the watched frequencies, at the watched settings of the parameters.
+2. Let true residuals join the basis.
+3. Search the box of parameters.
+4. Examine every peak and dip of the band, at the worst settings.
+5. Sample the sharp peaks at the other settings of the search.
+
+Whatever fails is watched from then on. Without parameters, steps 3 and 5 have nothing to do.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-from mpi4py import MPI
 
-from parkrylov.analysis.accuracy import SHARPEST, even_grid, local_maxima
-from parkrylov.analysis.evaluation.evaluator import Evaluator
-from parkrylov.analysis.evaluation.features import Features
-from parkrylov.analysis.targets import Target
-from parkrylov.parallel.collectives import shared_long_tasks, tell
+from parkrylov.analysis.accuracy import SHARPEST, ErrorNorm, even_grid
+from parkrylov.parallel.collectives import shared_long_tasks
 from parkrylov.parallel.ledger import phase
-from parkrylov.reduction.assess.estimate import ErrorEstimate, Estimator
-from parkrylov.reduction.assess.precision import Entrywise, Normwise, Precision
+from parkrylov.reduction.assess.box import BoxSearch
+from parkrylov.reduction.assess.climb import deepest_dip, depths
+from parkrylov.reduction.assess.findings import NEWLY_WATCHED, Assessment, Examination, Findings
+from parkrylov.reduction.assess.gauge import Gauge, Sample
 from parkrylov.reduction.assess.resonances import unsettled_resonances
-from parkrylov.reduction.circuits.grading import Grading
-from parkrylov.reduction.grow.audit import Rounding, measure_rounding
-from parkrylov.reduction.grow.expansion import Expansion, Failing
-from parkrylov.reduction.projection import Combination, Projection, Reduction
-from parkrylov.systems.circuits.system import CircuitSystem
-from parkrylov.systems.dense import DenseModel
+from parkrylov.reduction.form import Form
 from parkrylov.systems.factors.parameters import Setting
-from parkrylov.systems.frequencies import Band, lowest_positive
 
-# The basis may use this share of the tolerance, so that most of it is left for compression.
-_SHARE_OF_THE_BASIS = 0.25
-_EVEN_SENTINELS, _SENTINELS_PER_DECADE = 9, 1.5
-_NEW_SENTINELS = 4  # from one examination of the band
-# Rounding is measured at a few frequencies only, and may be this much larger at others.
-_ROUNDING_MARGIN = 3.0
-# Until it is measured, rounding is taken to average out over the unknowns, from this share of its bound.
-_ASSUMED_ROUNDING = 0.1
-_LEAST_ROUNDING = 1e-12
-# An error above this never counts as converged, even if it is all rounding.
-_LARGEST_EXCUSABLE_NOISE = 0.1
-# The states need not settle further than this: the outputs' error is of second order in theirs.
-_STEADY_DRIFT = 1e-6
-# Beyond this relative error a model has no resemblance, and its size says nothing of the work that is left.
-_LARGEST_MEANINGFUL_ERROR = 1e3
-# A pole below this part of the band's top cannot be told from one at the origin.
-_SLOWEST_POLE = 1e-12
-# This far below its slowest pole, an error falls in proportion to the frequency.
-_BELOW_A_POLE = 30
-# Examining so many states costs more than many steps, and the worst of their peaks is far above the sentinels. So
-# they must pass by a margin, and so must scouts at the resonances that have settled least.
-_LARGE, _MARGIN_OF_A_LARGE_MODEL, _SCOUTS = 600, 100.0, 6
+# These are watched from the start.
+_EVEN_POINTS = 9
+_POINTS_PER_DECADE = 1.5
+_CORNERS = 4
+# Examining so many states costs more than many steps, and the worst of their peaks is far above the watched points.
+# So those must pass by a larger margin, and so must this many of the resonances that have settled least.
+_LARGE = 600
+_UNSETTLED_RESONANCES = 6
 
 
-@dataclass(frozen=True)
-class Assessment:
-    """An estimate for each target, at the same frequencies, and what the worst of them means for the tolerance."""
+class Monitor:
+    """Every method is collective."""
 
-    reduction: Reduction  # the model on the whole basis
-    estimates: list[ErrorEstimate]
-    errors: np.ndarray
-    noise: np.ndarray  # the relative error from rounding
-    excess: np.ndarray  # the digits by which each frequency is short of its target
-    spectrum: Features | None  # known if the whole band was examined
-    others: tuple["Assessment", ...] = ()  # at other settings of the parameters, the worst first
+    def __init__(self, form: Form) -> None:
+        self._form = form
+        self._gauge = Gauge(form)
+        self._search = BoxSearch(self._gauge)
+        self._grid = even_grid(form.sampled_band, _EVEN_POINTS, _POINTS_PER_DECADE)
+        self._unsettled = np.zeros(0)
+        box = form.space.system.description.box
+        settings = list(dict.fromkeys([*box.corners(_CORNERS), box.centre]))
+        # Several settings take the points of the grid in turn.
+        turns = min(len(settings), 2)
+        self._watched = {
+            setting: Sample(np.union1d(self._grid[k % turns :: turns], form.sampled_band))
+            for k, setting in enumerate(settings)
+        }
 
-    @property
-    def frequencies(self) -> np.ndarray:
-        return self.estimates[0].frequencies
+    def watch(self, frequencies: np.ndarray, setting: Setting, norms: Sequence[ErrorNorm] = ()) -> None:
+        """Watch these frequencies from now on. A new setting without `norms` gets a grid across the band too."""
+        known = self._watched.get(setting) or Sample(frequencies if norms else self._grid, norms)
+        self._watched[setting] = Sample(np.union1d(known.frequencies, frequencies), known.norms)
 
-    @property
-    def setting(self) -> Setting:
-        return self.estimates[0].target.setting
+    def assess(self, smaller_size: int, *, is_last: bool = False) -> Findings:
+        """Compare with the model of `smaller_size`. The last assessment makes every check, even after a failure."""
+        gauge = self._gauge
+        gauge.project(smaller_size)
+        watched = self._sample_the_watched(smaller_size)
+        if watched[0].fails and not is_last:
+            return self._findings(watched)
+        gauge.project(self._audit(watched[0], smaller_size))
+        searched = self._search.search(ends_early=not is_last)
+        failed = [assessment for assessment in searched if assessment.fails]
+        self._watch_the_worst_of(failed)
+        if failed and not is_last:
+            return self._findings(gauge.ranked(watched + failed))
+        findings = self._look_closely(searched, is_last=is_last)
+        examined = {examination.setting for examination in findings.examinations}
+        missed = [one for one in watched if one.setting not in examined and one.errors.max() > self._form.problem.tol]
+        return replace(findings, samples=[*findings.samples, *failed, *missed])
 
-    @property
-    def failing(self) -> Failing:
-        """The frequencies that are short of their target; of an examination, the worst of each stretch."""
-        failing: Failing = {}
-        for own in (own for own in (self, *self.others) if own.excess.any()):
-            found = own.frequencies[own.excess > 0 if own.spectrum is None else local_maxima(own.excess)]
-            failing[own.setting] = np.r_[failing.get(own.setting, []), found]
-        return failing
+    def _findings(self, samples: Sequence[Assessment], examinations: Sequence[Examination] = ()) -> Findings:
+        gauge = self._gauge
+        reduction = gauge.reduction._replace(model=replace(gauge.reduction.model, band=gauge.band))
+        return Findings(self._form, reduction, gauge.promised_band, samples, examinations)
 
-    @property
-    def worst_frequencies(self) -> np.ndarray:
-        """Those worth watching."""
-        return self.frequencies[local_maxima(self.excess)[:_NEW_SENTINELS]]
+    def _sample_the_watched(self, smaller_size: int) -> list[Assessment]:
+        caution = self._form.problem.caution
+        if self._gauge.reduction.model.size < _LARGE:
+            return self._sampled(caution.margin)
+        watched = self._sampled(caution.large_margin)
+        if not watched[0].fails and self._watch_unsettled_resonances(smaller_size):
+            return self._sampled(caution.large_margin)
+        return watched
 
-    @property
-    def digits_left(self) -> float:
-        """The mean over the sentinels. An examination of the band is put on their scale by its worst few."""
-        excess = np.concatenate([own.excess for own in (self, *self.others)])
-        return float(excess.mean() if self.spectrum is None else excess.max() / _NEW_SENTINELS)
+    def _sampled(self, margin: float) -> list[Assessment]:
+        gauge = self._gauge
+        samples = {
+            setting: Sample(np.union1d(sample.frequencies, self._unsettled), sample.norms)
+            for setting, sample in self._watched.items()
+        }
+        watched = gauge.sampled(samples, margin=margin)
+        for assessment in watched:
+            spans_the_band = not samples[assessment.setting].norms
+            if spans_the_band and gauge.give_up_the_origin(assessment.frequencies, assessment.noise):
+                return self._sampled(margin)
+        return gauge.ranked(watched)
 
-
-class ErrorMonitor:
-    """Every method is collective.
-
-    `band` is the part that is sampled. It starts above 0 Hz if the model has no matrix there, or rounding is too
-    large. `promised_band` starts there too, unless the model is exact at 0 Hz and close to that below `band`.
-    """
-
-    def __init__(self, expansion: Expansion, band: Band, tol: float, targets: list[Target]) -> None:
-        self._expansion, self._space, self._system = expansion, expansion.space, expansion.space.system
-        self._asked_band, self._tol, self._targets = band, tol, targets
-        self.allowed_error = _SHARE_OF_THE_BASIS * tol
-        self._is_circuit = isinstance(self._system, CircuitSystem)
-        self.band = (lowest_positive(band), band[1]) if self._system.is_integro or self._is_circuit else band
-        self.promised_band = band if self._is_circuit else self.band
-        self._sentinels = even_grid(self.band, _EVEN_SENTINELS, _SENTINELS_PER_DECADE)
-        self._scouts = np.zeros(0)
-        self.also_examined = np.zeros(0)  # frequencies that join every examination of the band
-        assumed = 1.0 if self._is_circuit else _ASSUMED_ROUNDING / np.sqrt(self._system.size)
-        self._rounding = [Rounding(assumed)] * len(targets)
-
-    @property
-    def grading(self) -> Grading | None:
-        if not self._is_circuit:
-            return None
-        low, high = self._asked_band
-        band = low or _SLOWEST_POLE * high / _BELOW_A_POLE, high
-        return Grading(band, self._targets[0], self._expansion.anchors.shape[1], self._system.comm)
-
-    @property
-    def precision(self) -> Precision:
-        if self._is_circuit:
-            return Entrywise()
-        return Normwise(abs(self._space.shifts[0]), self._expansion.projection.precise)
-
-    def watch(self, frequencies: np.ndarray, setting: Setting = ()) -> None:
-        self._sentinels = np.union1d(self._sentinels, frequencies)
-
-    def assess(self, smaller_size: int, *, whole_band: bool = False) -> Assessment:
-        """Compare with the model of `smaller_size`: at the sentinels, and over the whole band if they pass."""
-        reduction = self._project(smaller_size)
-        quick = self._glance(reduction, smaller_size)
-        if (
-            not quick.digits_left
-            and reduction.model.size >= _LARGE
-            and self._send_scouts(reduction.model, smaller_size)
-        ):
-            quick = self._glance(reduction, smaller_size)
-        if quick.digits_left and not whole_band:
-            return quick
-        smaller_size = self._audit(quick, smaller_size)
-        thorough = self._examine(smaller_size)
-        self._watch_the_worst_of(thorough)
-        return thorough
+    @phase("estimate")
+    def _watch_unsettled_resonances(self, smaller_size: int) -> bool:
+        """Watch the resonances that moved most in the last step, in place of the last. Return whether there are any."""
+        model = self._gauge.reduction.model
+        band = self._gauge.band
+        [found] = shared_long_tasks(self._form.comm, [lambda: unsettled_resonances(model, smaller_size, band)])
+        # An undamped resonance is approached no closer than this.
+        self._unsettled = found[:_UNSETTLED_RESONANCES] * (1 - SHARPEST)
+        return bool(len(found))
 
     def _audit(self, assessment: Assessment, smaller_size: int) -> int:
         """Let true residuals join the basis, and return the size to compare with from here on."""
+        space = self._form.space
         for estimate in assessment.estimates:
-            self._expansion.audit(assessment.reduction, estimate)
+            self._form.expansion.audit(self._gauge.reduction, estimate)
         # A basis that now spans every unknown is exact, however far the one before was from it.
-        return self._system.size if self._space.W.size == self._system.size else smaller_size
+        return space.system.size if space.W.size == space.system.size else smaller_size
 
-    def _watch_the_worst_of(self, assessment: Assessment) -> None:
-        self.watch(assessment.worst_frequencies)
+    def _look_closely(self, searched: list[Assessment], *, is_last: bool) -> Findings:
+        """Examine the whole band at a few settings, and then the sharp peaks at all that were searched."""
+        gauge = self._gauge
+        examinations = gauge.ranked(self._examine(self._search.settings_to_examine(searched)))
+        self._watch_the_worst_of(examinations)
+        if examinations[0].fails and not is_last:
+            return self._findings([], examinations)
+        on_peaks = self._search.on_sharp_peaks(searched, examinations)
+        at_dips = [self._with_noise_at_dips(assessment) for assessment in on_peaks]
+        if any(one.noise.max() > gauge.allowed_error for one in at_dips) and gauge.extend_precision():
+            return self._look_closely(searched, is_last=is_last)
+        self._watch_the_worst_of(at_dips)
+        doubtful = [one for one in at_dips if one.fails or one.noise.max() > gauge.allowed_error]
+        return replace(self._findings(doubtful, examinations), searched=searched, on_peaks=on_peaks)
 
-    def _targets_at(self, setting: Setting) -> list[Target]:
-        return [target.at(setting) for target in self._targets]
+    def _examine(self, settings: list[Setting]) -> list[Examination]:
+        """Examine each setting. If one extends the precision, those before it are examined again."""
+        first = self._gauge.examined(settings[0])
+        precision = self._form.precision
+        examinations = [first]
+        for setting in settings[1:]:
+            examinations.append(self._gauge.examined(setting))
+            if self._form.precision != precision:
+                return self._examine(settings)
+        return examinations
 
-    def _glance(self, reduction: Reduction, smaller_size: int) -> Assessment:
-        """At the sentinels and scouts."""
-        model, frequencies = reduction.model, np.union1d(self._sentinels, self._scouts)
-        estimators = self._estimators(model, smaller_size, (), self._system.comm)
-        with phase("estimate"):
-            for estimator in estimators:
-                estimator.evaluator.expect(len(frequencies))
-        estimates = self._above_the_origin([estimator.at(frequencies) for estimator in estimators])
-        return self._judged(reduction, estimates, margin=_MARGIN_OF_A_LARGE_MODEL if model.size >= _LARGE else 1.0)
+    def _with_noise_at_dips(self, on_peaks: Assessment) -> Assessment:
+        """Raise the noise to what it is where a zero of H passes the peak, as it does if a residue changes sign."""
+        partition = on_peaks.estimates[0].target.partition
+        deepest = deepest_dip(self._gauge.reduction.model, partition, self._form.comm, on_a_peak=True)
+        gains = np.max([depths(estimate, deepest) for estimate in on_peaks.estimates], axis=0)
+        return replace(on_peaks, noise=gains * on_peaks.noise)
 
-    @phase("estimate")
-    def _send_scouts(self, model: DenseModel, smaller_size: int) -> bool:
-        """Whether there are any."""
-        [found] = shared_long_tasks(self._system.comm, [lambda: unsettled_resonances(model, smaller_size, self.band)])
-        # An undamped resonance is approached no closer than this.
-        self._scouts = found[:_SCOUTS] * (1 - SHARPEST)
-        return bool(len(found))
-
-    def _project(self, smaller_size: int) -> Reduction:
-        """Galerkin's model on the whole basis. A circuit's is graded, with the anchors as its leading states."""
-        W = self._space.W
-        model, basis = replace(self._expansion.projection.model(W.size), band=self.band), np.eye(W.size)
-        if self.grading is None:
-            return Reduction(model, basis)
-        anchors = self._expansion.anchors
-        if anchors.size:
-            basis[: len(anchors), : len(anchors)] = self._system.comm.bcast(np.linalg.qr(anchors, "complete")[0])
-
-        def project(coefficients: np.ndarray) -> DenseModel:
-            V = Combination(W, coefficients)
-            return replace(Projection(self._system, V, V).model(W.size), band=self.band)
-
-        with phase("project"):
-            return self.grading.graded(model, basis, project, smaller_size)
-
-    def _estimators(self, model: DenseModel, smaller_size: int, setting: Setting, comm: MPI.Comm) -> list[Estimator]:
-        precision, estimators = self.precision, []
-        for target in self._targets_at(setting):
-            evaluator = Evaluator(target.of(model), self.band, comm, allows_modes=precision.allows_modes)
-            estimators.append(Estimator(target, evaluator, precision, smaller_size))
-        return estimators
-
-    def _examine(self, smaller_size: int, setting: Setting = ()) -> Assessment:
-        """At every peak and dip, with rounding measured against the full matrices."""
-        comm, reduction = self._system.comm, self._project(smaller_size)
-        estimators = self._estimators(reduction.model, smaller_size, setting, comm)
-        with phase("estimate"):
-            spectrum = Features.joined(
-                [
-                    one.evaluator.features(zeros=one.target.is_relative, by_entry=one.target.partition.is_by_entry)
-                    for one in estimators
-                ]
-            )
-        if self.promised_band[0] < self.band[0]:
-            spectrum = self._below_the_slowest_pole(spectrum)
-        frequencies = np.union1d(spectrum.critical_grid(), spectrum.allowed(self.also_examined))
-        keeps_values = reduction.model.D.size <= reduction.model.size
-        estimates = [one.checked_at(frequencies, self.allowed_error, keeps_values=keeps_values) for one in estimators]
-        estimates = self._above_the_origin(estimates)
-        is_precise = self._expansion.projection.precise
-        measured = (measure_rounding(self._space, reduction, estimate, precise=is_precise) for estimate in estimates)
-        self._rounding = [Rounding(_ROUNDING_MARGIN * own.multiple, _ROUNDING_MARGIN * own.limit) for own in measured]
-        matters = estimates[0].frequencies >= (self._asked_band[0] or SHARPEST * self.band[1])
-        if (self._worst_noise(estimates)[matters] > self.allowed_error).any() and self._starts_extended_precision():
-            return self._examine(smaller_size, setting)
-        estimates = self._above_the_origin(estimates)
-        return self._judged(reduction, estimates, replace(spectrum, band=self.band))
-
-    def _starts_extended_precision(self) -> bool:
-        """Project in extended precision from now on, and return whether that is new."""
-        # A circuit's products are precise as they are.
-        if self._expansion.projection.precise or self._is_circuit:
-            return False
-        message = "rounding errors are near the tolerance, so the projection is redone in extended precision"
-        tell(self._system.comm, message)
-        self._expansion.project_precisely()
-        return True
-
-    def _below_the_slowest_pole(self, spectrum: Features) -> Features:
-        """Sample down to where a model that is exact at 0 Hz has no more to do."""
-        corners = np.abs(spectrum.poles)
-        slowest = corners[corners > _SLOWEST_POLE * self.band[1]].min(initial=np.inf)
-        self.band = min(self.band[0], slowest / _BELOW_A_POLE), self.band[1]
-        return replace(spectrum, band=self.band)
-
-    def _above_the_origin(self, estimates: list[ErrorEstimate]) -> list[ErrorEstimate]:
-        """In a band from 0 Hz, give up the lowest frequencies if a pole at the origin makes rounding too large."""
-        highest, frequencies = SHARPEST * self.band[1], estimates[0].frequencies
-        is_lost = (frequencies < highest) & (self._worst_noise(estimates) > self.allowed_error)
-        if self._asked_band[0] or not is_lost.any():
-            return estimates
-        lowest = min(frequencies[np.flatnonzero(is_lost)[-1] + 1], highest)
-        self.band = self.promised_band = (lowest, self.band[1])
-        self._sentinels = np.union1d(self._sentinels[self._sentinels > lowest], [lowest])
-        return [estimate.select(frequencies >= lowest) for estimate in estimates]
-
-    def _noises(self, estimates: list[ErrorEstimate]) -> list[np.ndarray]:
-        noises = []
-        for (multiple, limit), estimate in zip(self._rounding, estimates, strict=True):
-            least = _LEAST_ROUNDING * estimate.sensitivity
-            noises.append(np.maximum(np.minimum(max(multiple, _LEAST_ROUNDING) * estimate.sensitivity, limit), least))
-        return noises
-
-    def _worst_noise(self, estimates: list[ErrorEstimate]) -> np.ndarray:
-        return np.max(self._noises(estimates), axis=0)
-
-    def _judged(
-        self,
-        reduction: Reduction,
-        estimates: list[ErrorEstimate],
-        spectrum: Features | None = None,
-        margin: float = 1.0,
-    ) -> Assessment:
-        pairs = list(zip(estimates, self._noises(estimates), strict=True))
-        errors = np.max([estimate.errors(noise) for estimate, noise in pairs], axis=0)
-        excess = np.max(
-            [self._excess(estimate, noise, self.allowed_error / margin) for estimate, noise in pairs], axis=0
-        )
-        return Assessment(reduction, estimates, errors, self._worst_noise(estimates), excess, spectrum)
-
-    def _excess(self, estimate: ErrorEstimate, noise: np.ndarray, allowed_error: float) -> np.ndarray:
-        """The digits that each frequency is short of the target, or of the noise if that is higher."""
-        noise = np.minimum(noise, _LARGEST_EXCUSABLE_NOISE)
-        # Far from the shift a response can be steady and yet wrong; then its states are not steady.
-        primal_drift, dual_drift = estimate.drift.T
-        with np.errstate(invalid="ignore", over="ignore"):
-            drift = primal_drift * dual_drift if self._expansion.strategy.holds_duals else primal_drift
-            ratios = np.maximum(
-                estimate.errors(noise) / np.maximum(allowed_error, noise),
-                drift / np.maximum(max(self._tol, _STEADY_DRIFT), noise),
-            )
-        return np.log10(np.clip(np.nan_to_num(ratios, nan=np.inf), 1, _LARGEST_MEANINGFUL_ERROR / self._tol))
+    def _watch_the_worst_of(self, ranked: Sequence[Assessment]) -> None:
+        for assessment in ranked[:NEWLY_WATCHED]:
+            if assessment.fails:
+                self.watch(assessment.worst_frequencies[:NEWLY_WATCHED], assessment.setting, assessment.norms)

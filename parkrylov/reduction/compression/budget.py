@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parkrylov.analysis.accuracy import local_maxima
-from parkrylov.reduction.assess.monitor import Assessment
+from parkrylov.reduction.assess.findings import Assessment
 from parkrylov.reduction.compression.examination import Compression
 
 # The basis and compression together may use this share of the tolerance. The rest allows for the error between

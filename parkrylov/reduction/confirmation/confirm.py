@@ -11,12 +11,13 @@ from parkrylov.analysis.accuracy import SHARPEST
 from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import tell
 from parkrylov.parallel.ledger import phase
-from parkrylov.reduction.assess.monitor import Assessment
+from parkrylov.reduction.assess.findings import Findings
 from parkrylov.reduction.confirmation.equations import Equations
 from parkrylov.reduction.confirmation.points import Point, choose_points
 from parkrylov.reduction.confirmation.samples import TrueSample
 from parkrylov.reduction.confirmation.solutions import TrueSolutions
 from parkrylov.reduction.grow.expansion import Expansion
+from parkrylov.reduction.problem import Problem
 
 _CYCLES = 3  # of GMRES around one factor
 
@@ -24,14 +25,12 @@ _CYCLES = 3  # of GMRES around one factor
 class Confirmation:
     """`samples` are those of the last round. Every method is collective, unless it only reads those."""
 
-    def __init__(self, expansion: Expansion, tol: float, allowed: float, lowest: float) -> None:
-        """The basis may have the `allowed` error. Nothing is promised below the `lowest` frequency."""
+    def __init__(self, expansion: Expansion, problem: Problem) -> None:
         self._expansion = expansion
         self._space = expansion.space
         self._comm = expansion.space.system.comm
-        self._tol = tol
-        self._allowed = allowed
-        self._lowest = lowest
+        self._tol = problem.tol
+        self._allowed = problem.allowed_error
         self._known: list[float] = []  # the frequencies whose solutions have joined the basis
         self._corrections = np.zeros((0, 0))
         self._seconds = 0.0
@@ -39,13 +38,13 @@ class Confirmation:
         self.misses = 0
 
     @phase("confirm")
-    def check(self, assessment: Assessment) -> Point | None:
+    def check(self, findings: Findings) -> Point | None:
         """Solve at fresh points, and return the worst one if any does not agree with the basis."""
         started = time.monotonic()
         size = self._space.W.size
         tell(self._comm, f"basis {size}: confirming by true solves", transient=True)
-        points = choose_points(assessment, self._tol, self._lowest, self._known, seed=size)
-        self.samples = self._solve(assessment.reduction.to_w, points) if points else []
+        points = choose_points(findings, self._known, seed=size)
+        self.samples = self._solve(findings.reduction.to_w, points) if points else []
         self._seconds += self._comm.bcast(time.monotonic() - started)
         missed = [sample for sample in self.samples if not sample.agrees]
         return max(missed, key=lambda sample: (sample.basis_error, sample.residual)).point if missed else None
@@ -115,7 +114,7 @@ class Confirmation:
         changes = equations.outputs(solutions.corrections)
         samples = []
         for k, point in enumerate(equations.points):
-            outputs = point.estimate.evaluator.model.D @ point.mixture + solutions.basis_outputs[k] + changes[k]
+            outputs = point.evaluator.model.D @ point.mixture + solutions.basis_outputs[k] + changes[k]
             measured = replace(point.estimate, difference=np.array([point.relative_error(changes[k])]))
             error = self._comm.bcast(float(measured.errors(np.array([point.noise]))[0]))
             residual = float(solutions.residuals[k])

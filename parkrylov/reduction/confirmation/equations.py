@@ -29,8 +29,7 @@ class Equations:
         self._small_solvers = dict(zip(mine, own_map(comm, self._factored, mine), strict=True))
 
     def _factored(self, k: int) -> DenseSolver:
-        solver: DenseSolver = self.points[k].estimate.evaluator.factorized(self.points[k].frequency)
-        return solver
+        return self.points[k].evaluator.factorized(self.points[k].frequency)
 
     def _values(self, f: Coefficient, columns: np.ndarray) -> np.ndarray:
         points = [self.points[k] for k in columns]

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from parkrylov.analysis.accuracy import ErrorNorm, local_maxima
+from parkrylov.analysis.evaluation.evaluator import Evaluator
 from parkrylov.analysis.targets import Target
 from parkrylov.reduction.assess.estimate import ErrorEstimate
-from parkrylov.reduction.assess.monitor import Assessment
+from parkrylov.reduction.assess.findings import Examination, Findings
 from parkrylov.systems.factors.parameters import Setting, setting_text
 from parkrylov.systems.frequencies import hertz_text
 
@@ -23,6 +24,7 @@ class Point:
     """One target at one frequency, driven by one mixture of the inputs."""
 
     estimate: ErrorEstimate  # at this frequency alone
+    evaluator: Evaluator  # of the target's model on the whole basis
     noise: float  # the relative error from rounding
     mixture: np.ndarray
 
@@ -57,47 +59,50 @@ def _scales(estimate: ErrorEstimate, norm: ErrorNorm) -> np.ndarray:
     return norm.scales(estimate.norms[0]).reshape(norm.partition.shape)
 
 
-def _mixture(estimate: ErrorEstimate, generator: np.random.Generator) -> np.ndarray:
+def _mixture(estimate: ErrorEstimate, inputs: int, generator: np.random.Generator) -> np.ndarray:
     """Return random inputs, with each group weighted so that its units do not hide the others."""
     partition = estimate.norm.partition
-    mixture = generator.standard_normal(estimate.evaluator.model.D.shape[1])
+    mixture = generator.standard_normal(inputs)
     sizes = _scales(estimate, estimate.norm).max(axis=0) * partition.input_lengths(mixture[None])
     widths = np.diff([*partition.columns, len(mixture)])
     return mixture / np.repeat(np.where(sizes > 0, sizes, 1), widths)
 
 
-def choose_points(
-    assessment: Assessment, tol: float, lowest: float, known: Collection[float], seed: int
-) -> list[Point]:
+def choose_points(findings: Findings, known: Collection[float], seed: int) -> list[Point]:
     """Return points that are spread over the examined band, and those of the largest estimated errors.
 
-    They lie at or above the `lowest` frequency, where the estimate claims the tolerance. The `known` frequencies are
+    They lie in the band that was asked for, where the estimate claims the tolerance. The `known` frequencies are
     avoided while there are others, because a basis that has taken in their solutions is exact there.
     """
+    problem = findings.form.problem
     generator = np.random.default_rng(seed)
-    examined = [found for found in (assessment, *assessment.others) if found.spectrum]
-    layers = itertools.cycle([(found, estimate) for found in examined for estimate in found.estimates])
     points: list[Point] = []
 
-    def is_open(found: Assessment) -> np.ndarray:
-        is_claimed = (found.excess == 0) & (found.errors + found.noise < tol) & (found.frequencies >= lowest)
-        is_fresh = is_claimed & ~np.isin(found.frequencies, list(known))
-        is_taken = np.isin(found.frequencies, [point.frequency for point in points])
+    def is_open(examination: Examination) -> np.ndarray:
+        frequencies = examination.frequencies
+        passes = (examination.excess == 0) & (examination.errors + examination.noise < problem.tol)
+        is_claimed = passes & (frequencies >= problem.band[0])
+        is_fresh = is_claimed & ~np.isin(frequencies, list(known))
+        is_taken = np.isin(frequencies, [point.frequency for point in points])
         return np.asarray((is_fresh if is_fresh.any() else is_claimed) & ~is_taken)
 
-    def add(found: Assessment, estimate: ErrorEstimate, place: int) -> None:
-        there = estimate.select(np.array([place]))
-        points.append(Point(there, float(found.noise[place]), _mixture(there, generator)))
+    def add(examination: Examination, target: int, place: int) -> None:
+        there = examination.estimates[target].select(np.array([place]))
+        evaluator = examination.evaluators[target]
+        mixture = _mixture(there, evaluator.model.D.shape[1], generator)
+        points.append(Point(there, evaluator, float(examination.noise[place]), mixture))
 
-    for place in local_maxima(np.where(is_open(assessment), assessment.errors, 0))[:_DOUBTFUL_POINTS]:
-        worst = max(assessment.estimates, key=lambda estimate: estimate.errors(assessment.noise)[place])
-        add(assessment, worst, place)
-    for (start, stop), (found, estimate) in zip(itertools.pairwise(_STRETCHES), layers, strict=False):
-        candidates = np.flatnonzero(is_open(found))
+    worst = findings.examinations[0]
+    for place in local_maxima(np.where(is_open(worst), worst.errors, 0))[:_DOUBTFUL_POINTS]:
+        errors = [estimate.errors(worst.noise)[place] for estimate in worst.estimates]
+        add(worst, int(np.argmax(errors)), place)
+    turns = itertools.cycle(itertools.product(findings.examinations, range(len(worst.estimates))))
+    for (start, stop), (examination, target) in zip(itertools.pairwise(_STRETCHES), turns, strict=False):
+        candidates = np.flatnonzero(is_open(examination))
         candidates = candidates[int(start * len(candidates)) : int(stop * len(candidates))]
         if len(candidates):
             # A missing resonance shows best where no other one is near.
-            distances = estimate.sharpening[candidates]
+            distances = examination.estimates[target].sharpening[candidates]
             distances = np.where(np.isfinite(distances), distances, 1.0)
-            add(found, estimate, generator.choice(candidates, p=distances / distances.sum()))
+            add(examination, target, generator.choice(candidates, p=distances / distances.sum()))
     return sorted(points, key=lambda point: point.frequency)

@@ -1,14 +1,12 @@
 """Which way of growing the basis is cheaper for a system."""
 
 from parkrylov.analysis.targets import Target
-from parkrylov.errors import InputError
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import anywhere
 from parkrylov.parallel.sparse import SparseMatrix
 from parkrylov.reduction.grow.expansion import Expansion, Strategy, choose_strategy
 from parkrylov.reduction.grow.residual_blocks import ResidualExpansion
 from parkrylov.reduction.grow.sequences import SequenceExpansion
-from parkrylov.systems.circuits.system import CircuitSystem
 from parkrylov.systems.dense import require_polynomial
 from parkrylov.systems.frequencies import Band
 from parkrylov.systems.full import FullSystem
@@ -23,8 +21,6 @@ _WIDEST_SEQUENCE = 32
 def choose_expansion(space: KrylovSpace, choice: str, band: Band, targets: list[Target]) -> Expansion:
     """A checkpoint goes on as it began. Collective."""
     strategy = choose_strategy(space.system)
-    if choice == "residual" and isinstance(space.system, CircuitSystem):
-        raise InputError("a netlist's basis grows by Krylov sequences only")
     if choice == "krylov":
         require_polynomial(space.system, "a Krylov sequence", "; leave the expansion to be chosen")
     if space.shifts:
@@ -37,7 +33,7 @@ def choose_expansion(space: KrylovSpace, choice: str, band: Band, targets: list[
 
 def _are_residuals_cheaper(space: KrylovSpace, strategy: Strategy) -> bool:
     system = space.system
-    if isinstance(system, CircuitSystem) or system.size < _FEWEST_UNKNOWNS:
+    if system.size < _FEWEST_UNKNOWNS:
         return False
     # A sequence needs exact solves.
     if strategy.width > _WIDEST_SEQUENCE or not space.solver.traits.is_exact:

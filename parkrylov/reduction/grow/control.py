@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from parkrylov.parallel.collectives import on_root
-from parkrylov.reduction.assess.monitor import Assessment
+from parkrylov.reduction.assess.findings import Findings
 from parkrylov.reduction.assess.resonances import count_resonances
 from parkrylov.reduction.grow.expansion import FIRST_STEPS, Expansion
 from parkrylov.reduction.grow.shifts import next_shift
@@ -79,12 +79,12 @@ class Control:
         self._most_resonances = 0
         self._fruitful_size = 0  # that of the basis after the last fruitful shift
 
-    def decide(self, assessment: Assessment) -> Decision:
-        """What to do about an assessment that has digits left."""
+    def decide(self, findings: Findings) -> Decision:
+        """What to do about findings that have digits left."""
         expansion, progress = self._expansion, self._progress
-        if assessment.spectrum is not None:
+        if findings.examinations:
             self._examinations += 1
-        progress.record(expansion.steps + self._examinations, assessment.digits_left)
+        progress.record(expansion.steps + self._examinations, findings.digits_left)
         if self._space.W.size >= self._largest_basis():
             if self._max_size:
                 return Decision(shortfall=f"it needs far more than the {self._max_size} states that are allowed")
@@ -92,8 +92,8 @@ class Control:
             return Decision(shortfall=f"{self._space.W.size} basis vectors did not converge, which is {limit}")
         is_spent = expansion.is_complete and len(progress.steps) > 1
         has_stalled = progress.has_stalled(self._space.solver.solves_per_factorization())
-        if is_spent or (has_stalled and not expansion.is_still_gathering(assessment.reduction)):
-            return self._leave_shift(assessment, is_spent=is_spent)
+        if is_spent or (has_stalled and not expansion.is_still_gathering(findings.reduction)):
+            return self._leave_shift(findings, is_spent=is_spent)
         size = self._space.W.size
         # Blocks of residuals widen as the basis grows, and a run that was resumed knows no rate yet.
         made = min(expansion.steps, size / expansion.step_width) if len(progress.steps) > 1 else 0
@@ -111,26 +111,26 @@ class Control:
             return _LARGEST_BASIS
         return _BASIS_OVER_MODEL * self._max_size + _STEPS_BEYOND_THAT * self._expansion.strategy.width
 
-    def _note_fruit(self, assessment: Assessment) -> None:
-        model = assessment.reduction.model.nominal
+    def _note_fruit(self, findings: Findings) -> None:
+        model = findings.reduction.model.nominal
         band = model.band
         assert band is not None
         resonances = on_root(self._space.system.comm, lambda: count_resonances(model, band))
-        if assessment.digits_left < _FRUITFUL * self._fewest_digits_left or resonances > self._most_resonances:
+        if findings.digits_left < _FRUITFUL * self._fewest_digits_left or resonances > self._most_resonances:
             self._fruitless_shifts = 0
             self._fruitful_size = self._space.W.size
         else:
             self._fruitless_shifts += 1
-        self._fewest_digits_left = min(self._fewest_digits_left, assessment.digits_left)
+        self._fewest_digits_left = min(self._fewest_digits_left, findings.digits_left)
         self._most_resonances = max(self._most_resonances, resonances)
 
-    def _leave_shift(self, assessment: Assessment, *, is_spent: bool) -> Decision:
+    def _leave_shift(self, findings: Findings, *, is_spent: bool) -> Decision:
         shifts, real_only = self._space.shifts, not self._space.solver.traits.takes_any_shift
-        self._note_fruit(assessment)
+        self._note_fruit(findings)
         self._progress = _Progress()
-        setting = assessment.setting
+        setting = findings.worst.setting
         used = [run.shift for run in self._space.runs if run.setting == setting] if setting else shifts
-        shift = next_shift(assessment.frequencies, assessment.excess, used, real_only=real_only)
+        shift = next_shift(findings.worst.frequencies, findings.worst.excess, used, real_only=real_only)
         # Without another shift to try, as an iterative solver soon is, the run goes on at this one.
         has_had_its_chance = is_spent or self._space.W.size >= _FRUITLESS_GROWTH * self._fruitful_size
         if (self._fruitless_shifts >= _FRUITLESS_SHIFTS and has_had_its_chance) or (shift is None and is_spent):

@@ -18,7 +18,6 @@ from parkrylov.reduction.projection import Projection, Reduction
 from parkrylov.systems.factors.parameters import Setting, setting_text
 from parkrylov.systems.frequencies import Band
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.network import NetworkResponse
 from parkrylov.systems.shifted_solver import NO_EQUATION, shift_text
 
 # The outputs' sequence squares the error, which is worth a block this many times wider, but no more.
@@ -91,8 +90,6 @@ class Expansion(ABC):
 
     def __init__(self, space: KrylovSpace, strategy: Strategy, band: Band, targets: list[Target]) -> None:
         self.space, self.strategy, self._band, self._targets = space, strategy, band, targets
-        self.anchors = np.zeros((0, 0))  # orthonormal coefficients in W of a circuit's states at 0 Hz
-        self.at_dc: NetworkResponse | None = None
         self._projection: Projection | None = None
         self._multipliers = multiplier_rows(space.system)
 

@@ -13,23 +13,22 @@ import numpy as np
 
 from parkrylov.analysis.accuracy import local_maxima
 from parkrylov.analysis.eigen.rigid import full_modes
-from parkrylov.analysis.partition import Partition
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import on_root, shared_long_tasks, tell
 from parkrylov.parallel.ledger import phase
 from parkrylov.phrases import about
 from parkrylov.reduction.adaptive import DOUBTFUL_FREQUENCIES, AdaptiveReduction
-from parkrylov.reduction.assess.monitor import Assessment
+from parkrylov.reduction.assess.findings import Findings
 from parkrylov.reduction.compression.budget import HUGE, BasisErrors
 from parkrylov.reduction.modal.compression import Reference, compress
 from parkrylov.reduction.modal.tail import TailShift
+from parkrylov.reduction.problem import Problem
 from parkrylov.reduction.projection import Projection, Reduction
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import Band, hertz_text
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.modal import StandIn, in_modes, with_modal_damping, with_stand_in, without_modal_damping
 
-_LOWEST = 1e-3  # of the band's top; the modes below the band are damped too
 _SHIFTS = (8, 120, 2000, 30_000, 5e5, 1e7, 2e8)  # times the band's top
 _MOST_RIGID, _MARGIN = 60, 5  # modes, and the ratio to the first elastic frequency
 _FALL_IN_A_ROUND = 0.5  # a shift is left once its changes fall more slowly
@@ -48,18 +47,9 @@ class _Tail(NamedTuple):
 class ModalReduction(AdaptiveReduction):
     """The space is that of the system with its stand-in, and `bare` is the system itself."""
 
-    def __init__(
-        self,
-        bare: FullSystem,
-        space: KrylovSpace,
-        band: Band,
-        tol: float,
-        max_size: int | None,
-        partition: Partition,
-        expansion: str,
-    ) -> None:
-        super().__init__(space, (min(band[0], _LOWEST * band[1]), band[1]), tol, max_size, partition, expansion)
-        self._bare, self._asked_band = bare, band
+    def __init__(self, bare: FullSystem, space: KrylovSpace, problem: Problem) -> None:
+        super().__init__(space, problem)
+        self._bare = bare
 
     def worst_entry(self, model: DenseModel, inputs: int) -> dict[str, Any] | None:
         return None
@@ -71,11 +61,11 @@ class ModalReduction(AdaptiveReduction):
         norm = Reference.of(standing, self._partition, self._exempt).norm
         return [sample.error_of(standing, norm) for sample in self._confirmation.samples]
 
-    def _compress(self, assessment: Assessment) -> Reduction:
+    def _compress(self, findings: Findings) -> Reduction:
         ratios, tol = self._bare.modal_damping, self._tol
-        band = max(self._asked_band[0], self._monitor.promised_band[0]), self._asked_band[1]
-        self._exempt = exempt = assessment.estimates[0].norm.exempt
-        known = BasisErrors.worst_of([assessment], tol)
+        band = max(self._band[0], findings.promised_band[0]), self._band[1]
+        self._exempt = exempt = findings.worst.estimates[0].norm.exempt
+        known = BasisErrors.worst_of(findings.assessments, tol)
         modal, modes, reference, tail = self._with_the_tail(band, exempt, known)
         basis_errors = np.interp(reference.grid, known.frequencies, known.basis + known.noise)
         errors = tail + basis_errors
@@ -88,7 +78,7 @@ class ModalReduction(AdaptiveReduction):
         peaks = local_maxima(total + 1e-300)[:DOUBTFUL_FREQUENCIES]
         is_unsettled = tail.max() > _SHARE_OF_THE_TAIL * tol and basis_errors.max() < tol
         self._explain_miss(total[peaks[0]], reference.grid[peaks[0]], errors.max(), is_unsettled=is_unsettled)
-        self._warn_if_cut(self._asked_band)
+        self._warn_if_cut(findings)
         model = replace(
             with_modal_damping(small.model, ratios),
             shifts=tuple(self._space.shifts),
@@ -145,7 +135,9 @@ class ModalReduction(AdaptiveReduction):
 
     def _rigid_below(self, model: DenseModel) -> float:
         """In hertz. Rounding gives a rigid body a frequency, and a ratio of that would be a real drag."""
-        slowest = on_root(self._comm, lambda: in_modes(replace(model, band=self._band))[1][:, :_MOST_RIGID])
+        slowest = on_root(
+            self._comm, lambda: in_modes(replace(model, band=self._problem.basis_band))[1][:, :_MOST_RIGID]
+        )
         modes = full_modes(self._bare, self._space.W @ slowest)
         elastic = modes.rates[~modes.is_rigid].min(initial=2 * np.pi * self._band[1])
         return float(elastic / (2 * np.pi * _MARGIN)) if modes.is_rigid.any() else 0.0

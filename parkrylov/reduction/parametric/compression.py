@@ -16,7 +16,7 @@ from parkrylov.parallel.collectives import on_root, shared_map, tell
 from parkrylov.parallel.ledger import count, phase
 from parkrylov.reduction.assess.climb import NEAR_A_PEAK, STARTS, Point, climb, deepest_dip, depths
 from parkrylov.reduction.assess.estimate import ErrorEstimate, Estimator
-from parkrylov.reduction.assess.monitor import Assessment
+from parkrylov.reduction.assess.findings import Assessment, Examination
 from parkrylov.reduction.assess.precision import Normwise
 from parkrylov.reduction.compression.examination import Compression, Examiner
 from parkrylov.reduction.compression.snapshots import Choice, Snapshots
@@ -58,7 +58,7 @@ class FamilyCompressor:
     def __init__(
         self,
         model: DenseModel,
-        examined: list[Assessment],
+        examined: list[Examination],
         searched: list[Assessment],
         on_peaks: list[Assessment],
         budget: Curve,
@@ -72,8 +72,7 @@ class FamilyCompressor:
         assert model.band is not None
         self._model, self._band, self._examined, self._comm = model, model.band, examined, comm
         self._budget, self._noise, self._precise = budget, noise, precise
-        by_entry = examined[0].estimates[0].target.partition.is_by_entry
-        self._deepest = on_root(comm, lambda: deepest_dip(model, by_entry=by_entry))
+        self._deepest = deepest_dip(model, examined[0].estimates[0].target.partition, comm)
         self._probes = [Probe(sample.estimates, noise(sample.frequencies)) for sample in searched]
         self._probes += [Probe(sample.estimates, sample.noise, is_on_peaks=True) for sample in on_peaks]
         nearest = min(own.distances.min() for probe in self._probes for own in probe.estimates)
@@ -199,13 +198,12 @@ class FamilyCompressor:
         return {
             own.setting: Examiner(
                 own.estimates,
-                own.spectrum,
+                own.features,
                 _ACCURACY * self._budget(own.frequencies).min(),
                 self._comm,
                 precise=self._precise,
             )
             for own in self._examined
-            if own.spectrum
         }
 
     def _closer_look(self, candidate: DenseModel) -> list[tuple[Setting, Compression]]:
