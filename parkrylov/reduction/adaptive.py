@@ -24,9 +24,9 @@ from parkrylov.phrases import about
 from parkrylov.reduction.assess.entries import cause_of_rounding, worst_entry
 from parkrylov.reduction.assess.findings import Findings
 from parkrylov.reduction.assess.monitor import Monitor
-from parkrylov.reduction.compression.budget import HUGE, BasisErrors
-from parkrylov.reduction.compression.examination import Compression
-from parkrylov.reduction.compression.search import Compressor
+from parkrylov.reduction.compress.budget import HUGE, BasisErrors
+from parkrylov.reduction.compress.examination import Compression
+from parkrylov.reduction.compress.search import Compressor
 from parkrylov.reduction.confirmation.confirm import Confirmation
 from parkrylov.reduction.confirmation.points import Point, place_text
 from parkrylov.reduction.grow.control import Control, Decision

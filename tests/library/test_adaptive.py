@@ -11,7 +11,7 @@ import parkrylov
 from parkrylov import ModelWarning, ToleranceError
 from parkrylov.reduction.assess.findings import Findings
 from parkrylov.reduction.assess.gauge import Gauge
-from parkrylov.reduction.compression.snapshots import Snapshots
+from parkrylov.reduction.compress.snapshots import Snapshots
 
 BAND = (0.002, 0.03)
 GRID = np.linspace(*BAND, 150)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from parkrylov.analysis.accuracy import ErrorNorm
-from parkrylov.reduction.compression.budget import HUGE
+from parkrylov.reduction.compress.budget import HUGE
 from parkrylov.reduction.confirmation.points import Point
 from parkrylov.systems.dense import DenseModel
 

@@ -19,7 +19,7 @@ from parkrylov.parallel.ledger import phase
 from parkrylov.phrases import about
 from parkrylov.reduction.adaptive import DOUBTFUL_FREQUENCIES, AdaptiveReduction
 from parkrylov.reduction.assess.findings import Findings
-from parkrylov.reduction.compression.budget import HUGE, BasisErrors
+from parkrylov.reduction.compress.budget import HUGE, BasisErrors
 from parkrylov.reduction.modal.compression import Reference, compress
 from parkrylov.reduction.modal.tail import TailShift
 from parkrylov.reduction.problem import Problem

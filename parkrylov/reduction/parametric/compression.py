@@ -18,8 +18,8 @@ from parkrylov.reduction.assess.climb import NEAR_A_PEAK, STARTS, Point, climb, 
 from parkrylov.reduction.assess.estimate import ErrorEstimate, Estimator
 from parkrylov.reduction.assess.findings import Assessment, Examination
 from parkrylov.reduction.assess.precision import Normwise
-from parkrylov.reduction.compression.examination import Compression, Examiner
-from parkrylov.reduction.compression.snapshots import Choice, Snapshots
+from parkrylov.reduction.compress.examination import Compression, Examiner
+from parkrylov.reduction.compress.snapshots import Choice, Snapshots
 from parkrylov.reduction.grow.expansion import Strategy
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.parameters import Setting

@@ -12,7 +12,7 @@ from parkrylov.analysis.evaluation.responder import Responder
 from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import on_root
 from parkrylov.reduction.assess.estimate import ErrorEstimate
-from parkrylov.reduction.compression.reference import Reference, Truth
+from parkrylov.reduction.compress.reference import Reference, Truth
 from parkrylov.systems.dense import DenseModel
 
 # A candidate's pole is its own if it lies further than this part of its width from all of the model's.

@@ -6,7 +6,7 @@ import numpy as np
 
 from parkrylov.analysis.accuracy import local_maxima
 from parkrylov.reduction.assess.findings import Assessment
-from parkrylov.reduction.compression.examination import Compression
+from parkrylov.reduction.compress.examination import Compression
 
 # The basis and compression together may use this share of the tolerance. The rest allows for the error between
 # the frequencies that are examined.

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from parkrylov.analysis.evaluation.states import port_directions
 from parkrylov.parallel.collectives import on_root, own_map
 from parkrylov.reduction.assess.estimate import ErrorEstimate
-from parkrylov.reduction.compression.energy import Field
+from parkrylov.reduction.compress.energy import Field
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.small.modes import times
 

@@ -14,15 +14,15 @@ from parkrylov.parallel.collectives import on_root, tell
 from parkrylov.parallel.ledger import count, phase
 from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.circuits.grading import Grading
-from parkrylov.reduction.compression.condensation import Condensation
-from parkrylov.reduction.compression.examination import Compression, Examiner
-from parkrylov.reduction.compression.outputs import (
+from parkrylov.reduction.compress.condensation import Condensation
+from parkrylov.reduction.compress.examination import Compression, Examiner
+from parkrylov.reduction.compress.outputs import (
     can_correct_outputs,
     with_corrected_outputs,
     without_idle_multipliers,
 )
-from parkrylov.reduction.compression.reference import Reference
-from parkrylov.reduction.compression.snapshots import Choice, Snapshots
+from parkrylov.reduction.compress.reference import Reference
+from parkrylov.reduction.compress.snapshots import Choice, Snapshots
 from parkrylov.reduction.grow.expansion import Strategy
 from parkrylov.reduction.projection import Reduction
 from parkrylov.systems.dense import DenseModel
