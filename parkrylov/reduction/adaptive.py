@@ -20,20 +20,16 @@ import numpy as np
 from parkrylov.errors import SolverError, warn
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import on_root, tell
-from parkrylov.phrases import about
-from parkrylov.reduction.assess.entries import cause_of_rounding, worst_entry
 from parkrylov.reduction.assess.findings import Findings
 from parkrylov.reduction.assess.monitor import Monitor
-from parkrylov.reduction.compress.budget import HUGE, BasisErrors
-from parkrylov.reduction.compress.examination import Compression
-from parkrylov.reduction.compress.search import Compressor
+from parkrylov.reduction.compress.budget import HUGE
 from parkrylov.reduction.confirmation.confirm import Confirmation
-from parkrylov.reduction.confirmation.points import Point, place_text
+from parkrylov.reduction.confirmation.points import Point
 from parkrylov.reduction.grow.control import Control, Decision
 from parkrylov.reduction.grow.expansion import Failing
-from parkrylov.reduction.parametric.compression import FamilyCompressor
 from parkrylov.reduction.problem import Problem
 from parkrylov.reduction.projection import Reduction
+from parkrylov.reduction.result import Result
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.frequencies import hertz_text
@@ -121,10 +117,7 @@ class AdaptiveReduction:
 
     def worst_entry(self, model: DenseModel, inputs: int) -> dict[str, Any] | None:
         """That of the last model, unless the tolerance was on each, or there is only one."""
-        target = self._estimate.target
-        if target.partition.is_by_entry or not target.is_relative or len(model.D) * inputs == 1:
-            return None
-        return worst_entry(self._estimate, self._estimate.evaluator, target.of(model), inputs, self._form.precision)
+        return self._result.worst_entry(inputs)
 
     def _converge(self) -> Findings:
         """The last findings, which is of the whole band."""
@@ -156,97 +149,9 @@ class AdaptiveReduction:
         tell(self._comm, f"{message}, estimate {error:.0e}", transient=True, done=1 - left / most if most else 1.0)
 
     def _compress(self, findings: Findings) -> Reduction:
-        space, tol, grading = self._space, self._tol, getattr(self._form, "grading", None)
-        assessments = findings.assessments
-        if not np.isfinite(findings.worst.noise).any():
-            if not any(estimate.norms.any() for estimate in findings.worst.estimates):
-                raise SolverError("the response is zero throughout the band, as no input reaches an output")
-            raise SolverError(
-                "the projected matrix is singular throughout the band; does every unknown have an equation?"
-            )
-        model, to_w = findings.reduction
-        initial_state = space.initial_coefficients(space.W.size)
-        if grading and initial_state is not None:
-            initial_state = np.linalg.solve(to_w, initial_state.T).T
-        model = replace(model, initial_state=initial_state)
-        errors = BasisErrors.worst_of(assessments, tol)
-        results = self._compressions(model, findings, errors)
-        result, points = results[0][1], []
-        for setting, own in results:
-            # A setting that was assessed answers for its own errors.
-            known = [found for found in assessments if found.setting == setting] or assessments
-            points += [(error, f, setting) for f, error in BasisErrors.worst_of(known, tol).peaks_with(own)]
-        points = sorted(points, key=lambda point: -point[0])[:DOUBTFUL_FREQUENCIES]
-        is_too_large = (errors.basis + errors.noise).max() < tol and result.model.size == self._max_size
-        self._explain(*points[0], is_too_large=is_too_large)
-        self._warn_if_cut(findings)
-        low, high = findings.promised_band
-        exempt = sorted(set.intersection(*(set(own.estimates[0].norm.exempt) for own in assessments)))
-        model = replace(
-            result.model,
-            shifts=tuple(space.shifts),
-            band=(float(low), float(high)),
-            tolerance=tol,
-            error_estimate=points[0][0],
-            converged=not self.shortfall,
-            doubtful=tuple((frequency, error) for error, frequency, _ in points),
-            doubtful_settings=tuple(setting for *_, setting in points if setting),
-            exempt_entries=self._partition.entries(exempt),
-        )
-        return self._form.delivered(Reduction(model.as_on_root(self._comm), to_w @ result.basis))
-
-    def _compressions(
-        self, model: DenseModel, findings: Findings, errors: BasisErrors
-    ) -> list[tuple[Setting, Compression]]:
-        """One compressed model, with the error that it adds at each of some settings."""
-        strategy, precise = self._expansion.strategy, self._expansion.projection.precise
-        estimates = [estimate.select(np.isfinite(findings.worst.noise)) for estimate in findings.worst.estimates]
-        self._estimate, max_size = estimates[0], self._max_size or model.size
-        fields = self._space.W.column_fields[: model.size]
-        budget = partial(np.interp, xp=errors.frequencies, fp=errors.budget(self._tol))
-        if not findings.searched:
-            arguments = (
-                findings.examinations[0].features,
-                budget(estimates[0].frequencies),
-                strategy.is_real,
-                getattr(self._form, "grading", None),
-                fields,
-            )
-            compressor = Compressor(model, estimates, *arguments, self._comm, precise=precise)
-            return [((), compressor.smallest(max_size, strategy))]
-        examined = list(findings.examinations)
-        measured = BasisErrors.worst_of(list(examined), self._tol)
-        noise = partial(np.interp, xp=measured.frequencies, fp=measured.noise)
-        family = FamilyCompressor(
-            model,
-            examined,
-            list(findings.searched),
-            list(findings.on_peaks),
-            budget,
-            noise,
-            strategy,
-            fields,
-            self._comm,
-            precise=precise,
-        )
-        results = family.smallest(max_size)
-        # The samples that fail must show among the errors, as the examinations may all have passed.
-        return results + [
-            (own.setting, replace(results[0][1], frequencies=own.frequencies, errors=0 * own.frequencies))
-            for own in findings.samples
-        ]
-
-    def _explain(self, error: float, frequency: float, setting: Setting, *, is_too_large: bool) -> None:
-        miss = f"the error is {about(error)} at {place_text(frequency, setting)}, above {self._tol:g}"
-        if error < self._tol:
-            self.shortfall = ""
-        elif is_too_large:
-            self.shortfall = f"{miss}: it needs more than the {self._max_size} states that are allowed"
-        else:
-            cause = self.shortfall or cause_of_rounding(
-                self._estimate.evaluator, self._estimate.norm, frequency, error / self._tol
-            )
-            self.shortfall = f"{miss}: {cause}"
+        self._result = Result(findings, self.shortfall)
+        self.shortfall = self._result.shortfall
+        return self._result.reduction
 
     def _warn_if_cut(self, findings: Findings) -> None:
         if findings.promised_band[0] > self._band[0]:

@@ -5,12 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from parkrylov.krylov.space import KrylovSpace
-from parkrylov.parallel.collectives import tell
+from parkrylov.parallel.collectives import on_root, tell
 from parkrylov.reduction.assess.precision import Normwise, Precision
+from parkrylov.reduction.compress.condensation import Condensation
+from parkrylov.reduction.compress.families import Bilinear, Condensed, Corrected, Family, Recipe
+from parkrylov.reduction.compress.outputs import can_correct_outputs
 from parkrylov.reduction.grow.choice import choose_expansion
 from parkrylov.reduction.grow.expansion import Expansion
 from parkrylov.reduction.problem import Problem
 from parkrylov.reduction.projection import Reduction
+from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import Band, lowest_positive
 
 # Until it is measured, rounding is taken to average out over the unknowns, from this share of its bound.
@@ -63,6 +67,25 @@ class Form:
         """Return Galerkin's model on the whole basis. Its leading states span the leading `smaller_size` columns."""
         size = self.space.W.size
         return Reduction(replace(self.expansion.projection.model(size), band=band), np.eye(size))
+
+    def recipe(self, model: DenseModel) -> Recipe:
+        """Say how the model on the whole basis may be compressed."""
+        fields = self.space.W.column_fields[: model.size]
+        held = np.zeros((model.size, 0)) if model.initial_state is None else model.initial_state.T
+        return Recipe(self._families(model, fields), fields, self.expansion.strategy.is_real, held)
+
+    def _families(self, model: DenseModel, fields: np.ndarray) -> list[Family]:
+        strategy = self.expansion.strategy
+        with_duals = strategy.has_own_duals
+        families = [Family(False), Family(True)] if with_duals else [Family(False)]
+        if strategy.reads_multipliers and can_correct_outputs(model):
+            families.append(Corrected(False))
+        if strategy.is_real and any(map(np.iscomplexobj, model.P.values())):
+            families.append(Bilinear(with_duals))
+        condensation = on_root(self.comm, lambda: Condensation.of(model, fields))
+        if condensation:
+            families.append(Condensed(with_duals, condensation))
+        return families
 
     def delivered(self, reduction: Reduction) -> Reduction:
         """Return a compressed model as its user gets it."""

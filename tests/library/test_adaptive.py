@@ -59,13 +59,18 @@ def test_compression_leaves_out_the_states_beside_a_sharp_pole_if_they_are_noise
     P = [la.block_diag(matrix, own) for matrix, own in zip(full.P, [(2 * np.pi * sharp) ** 2, 0, 1], strict=True)]
     B = np.vstack([full.B, [0.01, 0.01]])
     full = Dense(P, B, [B.T, 0 * B.T], full.D)
-    plain_basis = Snapshots.basis
+    plain_basis, plain_take, taken = Snapshots.basis, Snapshots.take, []
 
-    def basis(self, weights, choice):
-        found = plain_basis(self, weights, choice)
-        is_noise = np.abs(self._estimates[0].frequencies / sharp - 1) < 0.005
-        return found[:, ::-1] if weights[:, is_noise].any() else found
+    def basis(self, weights, family):
+        found = plain_basis(self, weights, family)
+        is_noise = np.abs(taken[0] / sharp - 1) < 0.005
+        return found[:, ::-1] if weights[0][is_noise].any() else found
 
+    def take(self, layer, estimate, evaluator):
+        taken.append(estimate.frequencies)
+        plain_take(self, layer, estimate, evaluator)
+
+    monkeypatch.setattr(Snapshots, "take", take)
     monkeypatch.setattr(Snapshots, "basis", basis)
     model = parkrylov.reduce(full.system(), band=BAND, tol=1e-4)
     assert model.size < 0.75 * model.report["basis_size"]

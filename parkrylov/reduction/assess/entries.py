@@ -14,7 +14,7 @@ from parkrylov.parallel.collectives import shared_map
 from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.assess.estimate import ErrorEstimate, Estimator
 from parkrylov.reduction.assess.precision import Precision
-from parkrylov.reduction.compress.reference import Truth
+from parkrylov.reduction.assess.truth import Truth
 from parkrylov.systems.dense import DenseModel
 
 _POINTS_FOR_MEDIANS = 17

@@ -43,7 +43,6 @@ class ErrorEstimate:
     sensitivity: np.ndarray  # the effect of one rounding of the matrices
     distances: np.ndarray  # to the nearest pole, over the frequency, if they were guessed, and else 1
     values: np.ndarray | None = None  # of the target, if they were kept
-    evaluator: Any = None  # unless the estimate is to be sent to other ranks
 
     def errors(self, noise: np.ndarray) -> np.ndarray:
         """Return the error of the smaller model. Of a difference within the noise, nothing more can be learnt."""
@@ -102,9 +101,7 @@ class Estimator:
         values = samples.H if keeps_values else None
         # All ranks need the same bits to branch on.
         judged = evaluator.comm.bcast(judged)
-        return ErrorEstimate(
-            self.target, frequencies=frequencies, norms=samples.norms, values=values, evaluator=evaluator, **judged
-        )
+        return ErrorEstimate(self.target, frequencies=frequencies, norms=samples.norms, values=values, **judged)
 
     def checked_at(self, frequencies: np.ndarray, allowed_error: float, *, keeps_values: bool = False) -> ErrorEstimate:
         """Do the same, but give up the evaluator's modes unless they resolve the `allowed_error`."""

@@ -103,7 +103,7 @@ class Gauge:
                 estimator.evaluator.expect(len(frequencies))
             found = estimator.at(frequencies, sample.norms[k] if sample.norms else None, keeps_values=keeps_values)
             sharpening = np.maximum(found.sharpening, depths(found, self._deepest_dip))
-            estimates.append(replace(found, sharpening=sharpening, evaluator=None))
+            estimates.append(replace(found, sharpening=sharpening))
         return estimates
 
     @phase("estimate")

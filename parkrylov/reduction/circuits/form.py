@@ -1,6 +1,7 @@
 """The form of a circuit's small model: graded, with its states at 0 Hz first."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,12 +12,25 @@ from parkrylov.reduction.assess.gauge import BELOW_A_POLE, SLOWEST_POLE
 from parkrylov.reduction.assess.precision import Entrywise, Precision
 from parkrylov.reduction.circuits.expansion import CircuitExpansion
 from parkrylov.reduction.circuits.grading import Grading
+from parkrylov.reduction.compress.families import Family, Recipe
 from parkrylov.reduction.form import Form
 from parkrylov.reduction.grow.expansion import choose_strategy
 from parkrylov.reduction.problem import Problem
 from parkrylov.reduction.projection import Combination, Projection, Reduction
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import Band, lowest_positive
+
+
+@dataclass(frozen=True)
+class Graded(Family):
+    """Each of its models is graded by itself."""
+
+    grading: Grading
+
+    is_nested: ClassVar[bool] = False
+
+    def projected(self, model: DenseModel, basis: np.ndarray) -> Reduction:
+        return self.grading.graded(model, basis, model.projected)
 
 
 class GradedForm(Form):
@@ -51,7 +65,7 @@ class GradedForm(Form):
         return False
 
     @property
-    def grading(self) -> Grading:
+    def _grading(self) -> Grading:
         low, high = self.problem.band
         band = low or SLOWEST_POLE * high / BELOW_A_POLE, high
         return Grading(band, self.problem.targets[0], self.expansion.anchors.shape[1], self.comm)
@@ -68,7 +82,14 @@ class GradedForm(Form):
             V = Combination(W, coefficients)
             return replace(Projection(self.space.system, V, V).model(W.size), band=band)
 
-        return self.grading.graded(rough, basis, project, smaller_size)
+        return self._grading.graded(rough, basis, project, smaller_size)
+
+    def recipe(self, model: DenseModel) -> Recipe:
+        return super().recipe(model)._replace(anchors=self.expansion.anchors.shape[1])
+
+    def _families(self, model: DenseModel, fields: np.ndarray) -> list[Family]:
+        choices = (False, True) if self.expansion.strategy.has_own_duals else (False,)
+        return [Graded(with_duals, self._grading) for with_duals in choices]
 
     def delivered(self, reduction: Reduction) -> Reduction:
         model, to_w = reduction

@@ -5,15 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-# Directions with less than this share of the energy, or of the initial state, are rounding errors.
-_LEAST_ENERGY, _LEAST_STATE = 1e-13, 1e-12
+from parkrylov.reduction.compress.families import Recipe
+
+# Directions with less than this share of the energy, or of the states that are held, are rounding errors.
+_NEGLIGIBLE = 1e-13
 
 
 @dataclass(frozen=True)
 class Field:
-    """Some of a model's states. `held` and `free` are orthonormal columns in the new coordinates.
+    """These are some of a model's states. `held` and `free` are orthonormal columns in the new coordinates.
 
-    The first span the anchors and the initial state, which every basis must keep, and the others span the rest.
+    The first span what every basis must keep, and the others span the rest.
     """
 
     states: np.ndarray
@@ -23,27 +25,24 @@ class Field:
     free: np.ndarray
 
     @classmethod
-    def of(
-        cls, states: np.ndarray, P: np.ndarray, initial_state: np.ndarray | None, anchors: int, is_real: bool
-    ) -> "Field":
-        """The energy is that of the modulus of the field's own block of P."""
-        to_energy, from_energy = _energy(P[np.ix_(states, states)], is_real)
-        held = np.linalg.qr(to_energy[:, :anchors])[0]
-        if initial_state is not None:
-            held = _extended(held, to_energy @ initial_state.T[states], is_real)
+    def of(cls, states: np.ndarray, P: np.ndarray, recipe: Recipe) -> "Field":
+        """Take the energy from the modulus of the field's diagonal block of P."""
+        to_energy, from_energy = _energy(P[np.ix_(states, states)], recipe.is_real)
+        anchors = np.linalg.qr(to_energy[:, : recipe.anchors])[0]
+        held = _extended(anchors, to_energy @ recipe.held[states], recipe.is_real)
         free = np.linalg.qr(held, "complete")[0][:, held.shape[1] :] if held.size else np.eye(len(states))
         return cls(states, to_energy, from_energy, held, free)
 
     def in_model(self, columns: np.ndarray, size: int) -> np.ndarray:
-        """These columns as states of the whole model."""
-        own = self.from_energy @ columns
-        whole = np.zeros((size, own.shape[1]), own.dtype)
-        whole[self.states] = own
+        """Return these columns as states of the whole model."""
+        rows = self.from_energy @ columns
+        whole = np.zeros((size, rows.shape[1]), rows.dtype)
+        whole[self.states] = rows
         return whole
 
 
 def _energy(P: np.ndarray, is_real: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The change to such coordinates, and back."""
+    """Return the change to such coordinates, and the change back."""
     if np.array_equal(P, P.conj().T) and not (is_real and np.iscomplexobj(P)):
         values, vectors = la.eigh(P, driver="evd")
         values = 2 * np.abs(values)
@@ -51,15 +50,18 @@ def _energy(P: np.ndarray, is_real: bool) -> tuple[np.ndarray, np.ndarray]:
         left, values, right = la.svd(P)
         modulus = (left * values) @ left.conj().T + (right.conj().T * values) @ right
         values, vectors = la.eigh(modulus.real if is_real else modulus)
-    roots = np.sqrt(np.maximum(values, _LEAST_ENERGY * values.max()) if values.any() else np.ones(len(values)))
+    roots = np.sqrt(np.maximum(values, _NEGLIGIBLE * values.max()) if values.any() else np.ones(len(values)))
     return roots[:, None] * vectors.conj().T, vectors / roots
 
 
-def _extended(held: np.ndarray, states: np.ndarray, is_real: bool) -> np.ndarray:
+def _extended(orthonormal: np.ndarray, states: np.ndarray, is_real: bool) -> np.ndarray:
+    """Add orthonormal columns for what the states have beyond the given ones."""
     states = np.hstack([states.real, states.imag]) if is_real else states
     lengths = np.linalg.norm(states, axis=0)
+    if not lengths.any():
+        return orthonormal
     states = states[:, lengths > 0] / lengths[lengths > 0]
     for _ in range(2):
-        states = states - held @ (held.conj().T @ states)
+        states = states - orthonormal @ (orthonormal.conj().T @ states)
     left, values, _ = np.linalg.svd(states, full_matrices=False)
-    return np.hstack([held, left[:, values > _LEAST_STATE]])
+    return np.hstack([orthonormal, left[:, values > _NEGLIGIBLE]])

@@ -1,107 +1,114 @@
-"""The closer look at a compressed model, on other frequencies than those that its basis was fitted to."""
-
-from dataclasses import dataclass
+"""The closer look at a compressed model, at other frequencies than those that its basis was fitted to."""
 
 import numpy as np
 from mpi4py import MPI
 
 from parkrylov.analysis.accuracy import SHARPEST, local_maxima
-from parkrylov.analysis.evaluation.evaluator import features_of
+from parkrylov.analysis.evaluation.dips import dips_between
+from parkrylov.analysis.evaluation.evaluator import Evaluator, features_of
 from parkrylov.analysis.evaluation.features import Features
 from parkrylov.analysis.evaluation.responder import Responder
 from parkrylov.errors import SolverError
-from parkrylov.parallel.collectives import on_root
+from parkrylov.parallel.collectives import on_root, own_long_task, total
 from parkrylov.reduction.assess.estimate import ErrorEstimate
-from parkrylov.reduction.compress.reference import Reference, Truth
+from parkrylov.reduction.assess.truth import Truth
+from parkrylov.reduction.compress.budget import Profile
+from parkrylov.reduction.compress.reference import Layer
 from parkrylov.systems.dense import DenseModel
 
-# A candidate's pole is its own if it lies further than this part of its width from all of the model's.
+# Guards the promise: a candidate's pole is new if it lies further than this part of its width from all of the model's.
 _SAME_POLE = 0.1
 _MOST_STEPS_TO_A_DIP = 12  # most take two, but beside a pole each gains little
-_REFINEMENTS = 3
+# Guards the promise: so many of the largest errors are closed in on, by so many bisections.
 _MAXIMA_REFINED = 20
-
-
-@dataclass(frozen=True)
-class Compression:
-    """A model, its basis in the coordinates of the one it came from, and the error that this step added."""
-
-    model: DenseModel
-    basis: np.ndarray
-    frequencies: np.ndarray
-    errors: np.ndarray
+_REFINEMENTS = 3
 
 
 class Examiner:
-    """Compares candidates with the estimates' model, to a relative `accuracy`. Every method is collective.
-
-    A `precise` model's noise leaves out that of its own solves, so those are refined.
-    """
+    """It compares candidates with one examined target, to a relative `accuracy`. Every method is collective."""
 
     def __init__(
-        self, estimates: list[ErrorEstimate], spectrum: Features, accuracy: float, comm: MPI.Comm, *, precise: bool
+        self, estimate: ErrorEstimate, evaluator: Evaluator, features: Features, accuracy: float, *, is_extended: bool
     ) -> None:
-        self._estimates, self._spectrum, self._accuracy, self._comm = estimates, spectrum, accuracy, comm
-        fine = spectrum.fine_grid()
-        self.frequencies = fine[fine >= estimates[0].frequencies[0]]
-        self._truths = [Truth(own, own.evaluator, self.frequencies, accuracy, is_extended=precise) for own in estimates]
-        self._fine = [self.reference(self.frequencies)]
-        self._add_dips()
+        fine = features.fine_grid()
+        fine = fine[fine >= estimate.frequencies[0]]
+        self.estimate = estimate
+        self.evaluator = evaluator
+        self._features = features
+        self._accuracy = accuracy
+        self._comm = evaluator.comm
+        self._truth = Truth(estimate, evaluator, fine, accuracy, is_extended=is_extended)
+        self._fine = [self.layer_at(fine)]
+        if estimate.target.is_relative:
+            self._add_dips()
 
-    def reference(self, frequencies: np.ndarray) -> Reference:
-        return Reference(self._estimates, self._truths, frequencies, self._comm)
-
-    def responders(self, model: DenseModel) -> list[Responder]:
-        """A candidate's, for each target."""
-        return [Responder(own.target.of(model), self.frequencies, own.norm, self._accuracy) for own in self._estimates]
+    def layer_at(self, frequencies: np.ndarray) -> Layer:
+        return Layer.sampled(self._truth, frequencies, self._comm)
 
     def _add_dips(self) -> None:
-        """Close in on them, each time between the last guesses and their neighbours."""
-        known, latest = self.frequencies, self._fine[0]
+        """Close in on the dips, each time between the last guesses and their neighbours."""
+        known = self._fine[0].frequencies
         for _ in range(_MOST_STEPS_TO_A_DIP):
-            dips = np.setdiff1d(self._spectrum.allowed(latest.dips()), known)
+            dips = np.setdiff1d(self._features.allowed(_dips_of(self._fine[-1], self._comm)), known)
             if not len(dips):
                 return
             known = np.union1d(known, dips)
             beside = np.clip(np.searchsorted(known, dips)[:, None] + (-1, 0, 1), 0, len(known) - 1)
-            self._fine.append(latest := self.reference(known[np.unique(beside)]))
+            self._fine.append(self.layer_at(known[np.unique(beside)]))
 
-    def examined(self, model: DenseModel, basis: np.ndarray) -> Compression:
-        """On the fine grid, at any poles that are the candidate's own, and closing in on the largest errors."""
-        responders = self.responders(model)
-        frequencies, errors = np.zeros(0), np.zeros((len(responders), 0))
-        for reference in self._fine:
-            frequencies, errors = _merged(frequencies, errors, reference.frequencies, reference.errors(responders))
-        more = np.concatenate([self._own_peaks(own) for own in responders])
+    def errors_of(self, candidate: DenseModel) -> Profile:
+        """Measure on the fine grid and at the candidate's new poles, and close in on the largest errors."""
+        respond = self._fine[0].responder_of(candidate, self._accuracy)
+        found = _merged([self._errors_on(layer, respond) for layer in self._fine])
+        more = self._new_peaks(respond)
         for _ in range(_REFINEMENTS):
-            worst = local_maxima(errors.max(axis=0))[:_MAXIMA_REFINED]
-            neighbours = frequencies[np.clip([worst - 1, worst + 1], 0, len(frequencies) - 1)]
-            more = self._spectrum.allowed(np.r_[more, ((neighbours + frequencies[worst]) / 2).ravel()])
-            frequencies, errors = _merged(frequencies, errors, more, self._errors_at(more, responders))
-            more = more[:0]
-        return Compression(model, basis, frequencies, errors.max(axis=0))
+            worst = local_maxima(found.errors)[:_MAXIMA_REFINED]
+            neighbours = found.frequencies[np.clip([worst - 1, worst + 1], 0, len(found.frequencies) - 1)]
+            halfway = (neighbours + found.frequencies[worst]) / 2
+            frequencies = self._features.allowed(np.r_[more, halfway.ravel()])
+            found = _merged([found, self._errors_at(frequencies, respond)])
+            more = np.zeros(0)
+        return found
 
-    def _errors_at(self, frequencies: np.ndarray, responders: list[Responder]) -> np.ndarray:
+    def _errors_on(self, layer: Layer, respond: Responder) -> Profile:
+        local = own_long_task(self._comm, lambda: layer.local_errors(respond))
+        return Profile(layer.frequencies, total(self._comm, local))
+
+    def _errors_at(self, frequencies: np.ndarray, respond: Responder) -> Profile:
         try:
-            return self.reference(frequencies).errors(responders)
+            return self._errors_on(self.layer_at(frequencies), respond)
         except SolverError:
-            return np.full((len(responders), len(frequencies)), np.inf)
+            return Profile(frequencies, np.full(len(frequencies), np.inf))
 
-    def _own_peaks(self, candidate: Responder) -> np.ndarray:
-        """The larger model has no pole there, so even a sharp one is judged at its very top."""
-        own = on_root(self._comm, lambda: candidate.known_poles)
+    def _new_peaks(self, candidate: Responder) -> np.ndarray:
+        """Return the tops of the candidate's new poles. The larger model has none there, so even sharp ones count."""
+        poles = on_root(self._comm, lambda: candidate.known_poles)
         try:
-            if own is None:
-                own = features_of(candidate.model, self._spectrum.band, self._comm, zeros=False).poles
+            if poles is None:
+                poles = features_of(candidate.model, self._features.band, self._comm, zeros=False).poles
         except SolverError:
             return np.zeros(0)
-        widths = np.maximum(np.abs(own.real), SHARPEST * np.abs(own))
-        distances = np.array([np.abs(pole - self._spectrum.poles).min(initial=np.inf) for pole in own])
-        return own[distances > _SAME_POLE * widths].imag
+        widths = np.maximum(np.abs(poles.real), SHARPEST * np.abs(poles))
+        distances = np.array([np.abs(pole - self._features.poles).min(initial=np.inf) for pole in poles])
+        return poles[distances > _SAME_POLE * widths].imag
 
 
-def _merged(
-    frequencies: np.ndarray, values: np.ndarray, more: np.ndarray, more_values: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    merged, places = np.unique(np.r_[frequencies, more], return_index=True)
-    return merged, np.concatenate([values, more_values], axis=1)[:, places]
+def _dips_of(layer: Layer, comm: MPI.Comm) -> np.ndarray:
+    """Return the frequencies at which a sampled layer seems to dip between two of its points."""
+    frequencies = layer.frequencies[layer.places]
+    values = layer.values
+    # Short pieces bound the memory, for hundreds of ports.
+    pieces = [(frequencies[k : k + 65], values[k : k + 65]) for k in range(0, len(frequencies) - 1, 64)]
+    # This rank also takes the gap after its last frequency.
+    before = (comm.rank - 1) % comm.size
+    after = (comm.rank + 1) % comm.size
+    next_frequency, next_value = comm.sendrecv((frequencies[:1], values[:1]), before, source=after)
+    if len(frequencies) and len(next_frequency) and after:
+        pieces.append((np.r_[frequencies[-1], next_frequency], np.concatenate([values[-1:], next_value])))
+    found = [dips_between(*piece, by_entry=layer.norm.partition.is_by_entry) for piece in pieces]
+    return np.concatenate(comm.allgather(np.concatenate([np.zeros(0), *found])))
+
+
+def _merged(parts: list[Profile]) -> Profile:
+    frequencies, places = np.unique(np.concatenate([part.frequencies for part in parts]), return_index=True)
+    return Profile(frequencies, np.concatenate([part.errors for part in parts])[places])

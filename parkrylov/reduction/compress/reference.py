@@ -1,112 +1,99 @@
-"""The response that a compressed model has to keep. Each rank holds it at its own frequencies only."""
+"""The responses that a compressed model has to keep. Each rank holds them at its share of the points."""
 
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
 
-from parkrylov.analysis.evaluation.dips import dips_between
-from parkrylov.analysis.evaluation.evaluator import Evaluator
+from parkrylov.analysis.accuracy import ErrorNorm
 from parkrylov.analysis.evaluation.responder import Responder
+from parkrylov.analysis.targets import Target
 from parkrylov.errors import SolverError
-from parkrylov.parallel.collectives import own_long_task, own_map
+from parkrylov.parallel.collectives import own_long_task, own_map, total
 from parkrylov.reduction.assess.estimate import ErrorEstimate
+from parkrylov.reduction.assess.truth import Truth
+from parkrylov.systems.dense import DenseModel
 
-_USUAL_SHARE_OF_THE_BOUND = 0.01  # that the rounding of a solve has
-
-
-class Truth:
-    """It gives the response of an estimate's model on this rank alone, to a relative `accuracy`."""
-
-    def __init__(
-        self, estimate: ErrorEstimate, evaluator: Evaluator, typical: np.ndarray, accuracy: float, *, is_extended: bool
-    ) -> None:
-        self.estimate = estimate
-        self.model = evaluator.model
-        self._responder = evaluator.responder(typical, estimate.norm, accuracy)
-        self._accuracy = accuracy
-        self._is_extended = is_extended
-
-    def batches(self, frequencies: np.ndarray) -> list[np.ndarray]:
-        return self._responder.batches(frequencies)
-
-    def __call__(self, frequencies: np.ndarray) -> np.ndarray:
-        H = self._known_or_found(frequencies)
-        # The noise of a model in extended precision leaves out that of its solves, so those are refined.
-        if self._is_extended:
-            bounds = np.interp(frequencies, self.estimate.frequencies, self.estimate.sensitivity)
-            for k in np.flatnonzero(_USUAL_SHARE_OF_THE_BOUND * bounds > self._accuracy):
-                H[k] = self._responder.precisely(frequencies[k])
-        return H
-
-    def _known_or_found(self, frequencies: np.ndarray) -> np.ndarray:
-        estimate = self.estimate
-        if estimate.values is None:
-            return self._responder(frequencies)
-        places = np.minimum(np.searchsorted(estimate.frequencies, frequencies), len(estimate.frequencies) - 1)
-        H = estimate.values[places].astype(complex)
-        is_new = estimate.frequencies[places] != frequencies
-        H[is_new] = self._responder(frequencies[is_new])
-        return H
+# Guards the promise: responses are accurate to this share of the least error that is allowed.
+ACCURACY = 0.01
 
 
-class _Layer(NamedTuple):
-    """One target at this rank's frequencies."""
+@dataclass(frozen=True)
+class Layer:
+    """It has one target at sorted frequencies, which all ranks know. This rank holds the values at some places."""
 
-    estimate: ErrorEstimate
+    target: Target
+    norm: ErrorNorm
+    frequencies: np.ndarray
+    places: np.ndarray
     values: np.ndarray
     norms: np.ndarray
 
-
-class Reference:
-    """A layer for each target, at sorted frequencies that are the same on all ranks. Every method is collective."""
-
-    def __init__(
-        self, estimates: list[ErrorEstimate], responders: list[Truth], frequencies: np.ndarray, comm: MPI.Comm
-    ) -> None:
-        self.frequencies, self._comm = frequencies, comm
-        self._mine = np.array_split(frequencies, comm.size)[comm.rank]
-        self._layers = [self._layer(*pair) for pair in zip(estimates, responders, strict=True)]
-
-    def _batches(self, respond: Responder | Truth) -> list[np.ndarray]:
-        return own_long_task(self._comm, lambda: respond.batches(self._mine))
-
-    def _layer(self, estimate: ErrorEstimate, respond: Truth) -> _Layer:
-        values = np.empty((len(self._mine), *respond.model.D.shape), complex)
-        norms = np.empty((len(self._mine), len(estimate.norm.partition)))
+    @classmethod
+    def sampled(cls, truth: Truth, frequencies: np.ndarray, comm: MPI.Comm) -> "Layer":
+        """Give each rank one stretch of the frequencies. Collective."""
+        norm = truth.estimate.norm
+        places = np.array_split(np.arange(len(frequencies)), comm.size)[comm.rank]
+        values = np.empty((len(places), *truth.shape), complex)
+        norms = np.empty((len(places), len(norm.partition)))
 
         def fill(batch: np.ndarray) -> None:
-            values[batch] = respond(self._mine[batch])
-            norms[batch] = estimate.norm.norms(values[batch])
+            values[batch] = truth(frequencies[places[batch]])
+            norms[batch] = norm.norms(values[batch])
 
-        own_map(self._comm, fill, self._batches(respond))
-        return _Layer(estimate, values, norms)
+        own_map(comm, fill, own_long_task(comm, lambda: truth.batches(frequencies[places])))
+        return cls(truth.estimate.target, norm, frequencies, places, values, norms)
 
-    def errors(self, responders: list[Responder]) -> np.ndarray:
-        """Those of another model, shaped (target, frequency). They are infinite if a frequency is its pole."""
+    @classmethod
+    def kept_by(cls, estimate: ErrorEstimate, *, is_held_here: bool = True) -> "Layer":
+        """Take the values that an estimate has kept. One rank holds them all."""
+        assert estimate.values is not None
+        places = np.arange(len(estimate.frequencies) if is_held_here else 0)
+        values = estimate.values[places]
+        return cls(estimate.target, estimate.norm, estimate.frequencies, places, values, estimate.norms[places])
+
+    def responder_of(self, candidate: DenseModel, accuracy: float) -> Responder:
+        return Responder(self.target.of(candidate), self.frequencies, self.norm, accuracy)
+
+    def local_errors(self, respond: Responder, is_chosen: np.ndarray | None = None) -> np.ndarray:
+        """Return a candidate's errors at this rank's chosen places, and 0 at the others. A pole makes them infinite."""
+        rows = np.arange(len(self.places)) if is_chosen is None else np.flatnonzero(is_chosen[self.places])
+        errors = np.zeros(len(self.frequencies))
         try:
-            mine = [self._own_errors(*pair) for pair in zip(self._layers, responders, strict=True)]
+            for batch in respond.batches(self.frequencies[self.places[rows]]):
+                places = self.places[rows[batch]]
+                differences = self.values[rows[batch]] - respond(self.frequencies[places])
+                errors[places] = self.norm.relative(self.norm.norms(differences), self.norms[rows[batch]])
         except SolverError:
-            return np.full((len(self._layers), len(self.frequencies)), np.inf)
-        return np.hstack(self._comm.allgather(np.array(mine)))
+            errors[self.places[rows]] = np.inf
+        return errors
 
-    def _own_errors(self, layer: _Layer, respond: Responder) -> np.ndarray:
-        norm = layer.estimate.norm
 
-        def measure(batch: np.ndarray) -> np.ndarray:
-            return norm.relative(norm.norms(layer.values[batch] - respond(self._mine[batch])), layer.norms[batch])
+class Reference:
+    """It lines up the points of all layers, each with the error that compression may add there."""
 
-        return np.concatenate([np.zeros(0), *own_map(self._comm, measure, self._batches(respond))])
+    def __init__(self, layers: Sequence[Layer], allowed: Sequence[np.ndarray], comm: MPI.Comm) -> None:
+        self._layers = layers
+        self._allowed = allowed
+        self._comm = comm
+        self.frequencies = np.concatenate([layer.frequencies for layer in layers])
+        self.settings = len({layer.target.setting for layer in layers})
 
-    def dips(self) -> np.ndarray:
-        """The frequencies at which the first target seems to dip between two of these."""
-        mine, values = self._mine, self._layers[0].values
-        between = partial(dips_between, by_entry=self._layers[0].estimate.norm.partition.is_by_entry)
-        found = [between(mine[k : k + 65], values[k : k + 65]) for k in range(0, len(mine) - 1, 64)]
-        # The gap after this rank's last frequency is its own too.
-        rank, size = self._comm.rank, self._comm.size
-        later, first = self._comm.sendrecv((mine[:1], values[:1]), (rank - 1) % size, source=(rank + 1) % size)
-        if len(mine) and len(later) and rank + 1 < size:
-            found.append(between(np.r_[mine[-1], later], np.concatenate([values[-1:], first])))
-        return np.concatenate(self._comm.allgather(np.concatenate([np.zeros(0), *found])))
+    def by_layer(self, values: np.ndarray) -> list[np.ndarray]:
+        """Split what has a value for each point."""
+        return np.split(values, np.cumsum([len(layer.frequencies) for layer in self._layers])[:-1])
+
+    def excess(self, candidate: DenseModel, is_chosen: np.ndarray) -> np.ndarray:
+        """Return the candidate's errors over the allowed ones at the chosen points, and 0 elsewhere. Collective."""
+
+        def of_layer(layer: Layer, allowed: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+            if not chosen[layer.places].any():
+                return np.zeros(len(allowed))
+            respond = layer.responder_of(candidate, ACCURACY * allowed.min())
+            return np.asarray(layer.local_errors(respond, chosen) / allowed)
+
+        def of_all_layers() -> np.ndarray:
+            return np.concatenate(list(map(of_layer, self._layers, self._allowed, self.by_layer(is_chosen))))
+
+        return total(self._comm, own_long_task(self._comm, of_all_layers))

@@ -19,7 +19,7 @@ from parkrylov.parallel.ledger import phase
 from parkrylov.phrases import about
 from parkrylov.reduction.adaptive import DOUBTFUL_FREQUENCIES, AdaptiveReduction
 from parkrylov.reduction.assess.findings import Findings
-from parkrylov.reduction.compress.budget import HUGE, BasisErrors
+from parkrylov.reduction.compress.budget import HUGE, Spent
 from parkrylov.reduction.modal.compression import Reference, compress
 from parkrylov.reduction.modal.tail import TailShift
 from parkrylov.reduction.problem import Problem
@@ -65,9 +65,9 @@ class ModalReduction(AdaptiveReduction):
         ratios, tol = self._bare.modal_damping, self._tol
         band = max(self._band[0], findings.promised_band[0]), self._band[1]
         self._exempt = exempt = findings.worst.estimates[0].norm.exempt
-        known = BasisErrors.worst_of(findings.assessments, tol)
+        known = Spent.worst_of(findings.assessments, tol)
         modal, modes, reference, tail = self._with_the_tail(band, exempt, known)
-        basis_errors = np.interp(reference.grid, known.frequencies, known.basis + known.noise)
+        basis_errors = known.basis.at(reference.grid) + known.noise.at(reference.grid)
         errors = tail + basis_errors
         allowed = max(_SHARE_OF_COMPRESSION * (tol - errors.max()), min(errors.max(), 1.0) / 10)
         most = (self._max_size or reference.model.size) - (reference.model.size - modal.size)
@@ -91,7 +91,7 @@ class ModalReduction(AdaptiveReduction):
         to_w = np.pad(modes @ small.basis, ((0, 0), (0, model.size - small.model.size)))
         return Reduction(model.as_on_root(self._comm), to_w)
 
-    def _with_the_tail(self, band: Band, exempt: tuple[int, ...], known: BasisErrors) -> _Tail:
+    def _with_the_tail(self, band: Band, exempt: tuple[int, ...], known: Spent) -> _Tail:
         """Grow the basis at ever higher shifts, until a fresh one no longer changes the damped response."""
         W, ratios = self._space.W, self._bare.modal_damping
         projection = Projection(self._bare, W, W, precise=self._expansion.projection.precise)
@@ -115,7 +115,7 @@ class ModalReduction(AdaptiveReduction):
             change = float(min(found.changes.max(), HUGE))
             self.history.append((W.size, change))
             tell(self._comm, f"basis {W.size}: modal damping changes by {change:.0e}", transient=True)
-            noise = np.interp(found.reference.grid, known.frequencies, known.noise)
+            noise = known.noise.at(found.reference.grid)
             return found, float((found.changes / np.maximum(_SHARE_OF_THE_TAIL * self._tol, noise)).max())
 
         # A resumed run could not tell a fresh shift from one whose blocks it has already, so it gets none of them.
