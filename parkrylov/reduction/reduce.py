@@ -18,8 +18,8 @@ from parkrylov.parallel.ledger import Ledger, recording
 from parkrylov.parallel.memory import peak_bytes
 from parkrylov.parallel.runtime import collect_garbage, one_blas_thread, versions
 from parkrylov.parallel.stopping import listening
+from parkrylov.reduction.at_shifts.methods import reduce_at_shifts
 from parkrylov.reduction.delivery import deliver, kept_if_interrupted
-from parkrylov.reduction.fixed import reduce_at_shifts
 from parkrylov.reduction.in_band import reduce_in_band
 from parkrylov.reduction.initial_forces import with_initial_forces, without_initial_forces
 from parkrylov.reduction.instability import warn_of_instability

@@ -12,7 +12,7 @@ from parkrylov.errors import InputError, Interrupted
 from parkrylov.parallel.collectives import agreed, anywhere
 from parkrylov.parallel.files import PathLike
 from parkrylov.parallel.ledger import Ledger
-from parkrylov.reduction.fixed import METHODS
+from parkrylov.reduction.at_shifts.methods import METHODS
 from parkrylov.reduction.grow.choice import EXPANSIONS
 from parkrylov.storage.checkpoint import Checkpoint
 from parkrylov.systems.frequencies import Band, checked_band

@@ -10,7 +10,7 @@ from parkrylov.errors import InputError, SolverError, warn
 from parkrylov.krylov.arnoldi import padded
 from parkrylov.krylov.space import KrylovSequence, KrylovSpace
 from parkrylov.parallel.collectives import on_root, tell
-from parkrylov.reduction.pade import first_order_model
+from parkrylov.reduction.at_shifts.pade import first_order_model
 from parkrylov.reduction.projection import Projection, Reduction
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.shifted_solver import shift_text

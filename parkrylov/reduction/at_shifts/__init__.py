@@ -1,0 +1,1 @@
+"""Reduction at given shifts to a given size."""
