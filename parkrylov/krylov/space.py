@@ -85,6 +85,11 @@ class KrylovSpace:
     def shifts(self) -> list[complex]:
         return list(dict.fromkeys([*(own.shift for own in self.sequences), *(run.shift for run in self.runs)]))
 
+    def shifts_at(self, setting: Setting) -> list[complex]:
+        """Return the shifts that were opened with these values of the parameters."""
+        of_runs = [run.shift for run in self.runs if run.setting == setting]
+        return list(dict.fromkeys([*(sequence.shift for sequence in self.sequences), *of_runs]))
+
     @property
     def progress(self) -> Progress:
         return self._sealed or Progress([basis.size for basis in self.bases], self.sequences, self.runs)

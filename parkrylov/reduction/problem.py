@@ -1,5 +1,6 @@
 """What one reduction in a band must achieve, as data. The engine never asks what kind of system it has."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,7 +10,9 @@ from parkrylov.analysis.targets import Target
 from parkrylov.systems.frequencies import Band
 
 if TYPE_CHECKING:
+    from parkrylov.reduction.assess.findings import Findings
     from parkrylov.reduction.form import Form
+    from parkrylov.reduction.stage import Stage
 
 
 class Caution(NamedTuple):
@@ -31,6 +34,8 @@ class Problem:
     caution: Caution
     basis_band: Band  # in which the basis must converge; it holds the asked one
     also_examined: np.ndarray = field(default_factory=lambda: np.zeros(0))  # beside the model's peaks and dips
+    # Each is made from the findings of the stage before it.
+    further_stages: "Sequence[Callable[[Findings], Stage]]" = ()
 
     @property
     def allowed_error(self) -> float:

@@ -108,7 +108,7 @@ def _plan(system: FullSystem, request: Request, derivatives: list[np.ndarray]) -
         return
     partition = _partition(system, request.each_entry, initial_forces=system.order if derivatives else 0)
     with route_in_band(system, request, partition) as route:
-        build = partial(reduce_in_band, route.problem, route.system, request.verify, system)
+        build = partial(reduce_in_band, route.problem, route.system, request.verify)
         yield _Plan(route.system, route.task, route.fields, build)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from parkrylov.analysis.targets import promised_targets
 from parkrylov.krylov.fields import find_fields
 from parkrylov.reduction.circuits.form import GradedForm
 from parkrylov.reduction.form import Form
+from parkrylov.reduction.modal.stage import TailStage
 from parkrylov.reduction.problem import Caution, Problem
 from parkrylov.reduction.request import Request
 from parkrylov.systems.circuits.system import CircuitSystem
@@ -67,6 +69,7 @@ def _with_modal_damping(system: FullSystem, problem: Problem) -> Iterator[Route]
         problem,
         basis_band=(min(low, _LOWEST_MODE * high), high),
         also_examined=np.linspace(low, high, _POINTS_IN_THE_ASKED_BAND),
+        further_stages=[partial(TailStage, system)],
     )
     with system_with_stand_in(system, StandIn.of(system.modal_damping, high)) as damped:
         yield Route(damped, f"a band up to {hertz_text(high)} with modal damping", None, problem)

@@ -19,7 +19,7 @@ from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.factors.survey import require_values
 from parkrylov.systems.frequencies import Band, checked_band, hertz_text, lowest_positive
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.modal import StandIn, require_modes, system_with_stand_in, with_stand_in, without_modal_damping
+from parkrylov.systems.modal import StandIn, require_modes, system_with_stand_in, with_sparse_damping
 from parkrylov.systems.network import NetworkResponse
 from parkrylov.systems.shifted_solver import ShiftedSolver
 
@@ -112,8 +112,7 @@ def verify_with(
     if band is None and model.band is None:
         raise InputError("the reduced model was made at given shifts and has no band, so name one to verify it in")
     points = _points(model, count, band, system)
-    if (ratios := model.description.modal_damping) and model.band:
-        model = with_stand_in(without_modal_damping(model), StandIn.of(ratios, model.band[1]))
+    model = with_sparse_damping(model)
     band, z0, truths = checked_band(band or model.band), model.description.z0, {}
     pinned = tuple((own.name, own.low) for own in model.description.parameters if not own.is_free)
     on_root(system.comm, lambda: require_values(system.factors, np.array([frequency for frequency, _ in points])))

@@ -146,9 +146,13 @@ def with_modal_damping(modal: DenseModel, ratios: Ratios) -> DenseModel:
     return replace(_damped(padded, ratios, 1.0), description=replace(modal.description, modal_damping=ratios))
 
 
-def without_modal_damping(model: DenseModel) -> DenseModel:
-    undone = _damped(model, model.description.modal_damping, -1.0)
-    return replace(undone, description=replace(model.description, modal_damping=()))
+def with_sparse_damping(model: DenseModel) -> DenseModel:
+    """Return the model as true solves can check it. If it has modal damping, the stand-in takes the place of that."""
+    ratios = model.description.modal_damping
+    if not (ratios and model.band):
+        return model
+    undamped = replace(_damped(model, ratios, -1.0), description=replace(model.description, modal_damping=()))
+    return with_stand_in(undamped, StandIn.of(ratios, model.band[1]))
 
 
 def _damped(modal: DenseModel, ratios: Ratios, sign: float) -> DenseModel:

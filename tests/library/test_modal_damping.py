@@ -107,7 +107,7 @@ def test_a_run_that_was_stopped_between_high_shifts_goes_on_to_higher_ones(folde
         opened.append(arguments)
         return TailShift(*arguments)
 
-    monkeypatch.setattr("parkrylov.reduction.modal.adaptive.TailShift", counted_shift)
+    monkeypatch.setattr("parkrylov.reduction.modal.stage.TailShift", counted_shift)
     options = {"top": 1, "checkpoint": folder / "saved"}
     with monkeypatch.context() as released:
         if keeps_them:

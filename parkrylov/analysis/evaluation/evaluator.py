@@ -173,6 +173,10 @@ class Evaluator:
             return StatesByModes(self.model, self._modes)
         return StatesByFactorization(self.model, self._solver, precise=precise)
 
+    def response(self, frequencies: np.ndarray) -> np.ndarray:
+        """Return H as accurately as a factorisation would, on every rank. Collective."""
+        return self.model.response(frequencies, self.comm)
+
     def responder(self, typical: np.ndarray, norm: ErrorNorm, accuracy: float) -> Responder:
         """Return the response as a function, for many calls with frequencies like the typical ones."""
         return Responder(self.model, typical, norm, accuracy, self._modes)

@@ -44,6 +44,16 @@ class ErrorEstimate:
     distances: np.ndarray  # to the nearest pole, over the frequency, if they were guessed, and else 1
     values: np.ndarray | None = None  # of the target, if they were kept
 
+    @classmethod
+    def of_difference(
+        cls, target: Target, norm: ErrorNorm, frequencies: np.ndarray, values: np.ndarray, difference: np.ndarray
+    ) -> "ErrorEstimate":
+        """Return an estimate of which only the values and their change are known."""
+        zeros = np.zeros(len(frequencies))
+        ones = np.ones(len(frequencies))
+        drift = np.zeros((len(frequencies), 2))
+        return cls(target, norm, frequencies, norm.norms(values), difference, drift, ones, zeros, ones, values)
+
     def errors(self, noise: np.ndarray) -> np.ndarray:
         """Return the error of the smaller model. Of a difference within the noise, nothing more can be learnt."""
         with np.errstate(invalid="ignore"):

@@ -27,6 +27,12 @@ class Profile(NamedTuple):
     def at(self, frequencies: np.ndarray) -> np.ndarray:
         return np.interp(frequencies, self.frequencies, np.minimum(self.errors, HUGE))
 
+    def highest_around(self, grid: np.ndarray) -> np.ndarray:
+        """Return for each point of a sorted grid the largest error within the grid's span that lies nearest to it."""
+        frequencies = np.union1d(grid, np.clip(self.frequencies, grid[0], grid[-1]))
+        starts = np.searchsorted(frequencies, np.r_[grid[0], (grid[:-1] + grid[1:]) / 2])
+        return np.maximum.reduceat(self.at(frequencies), starts)
+
     @classmethod
     def highest(cls, profiles: Sequence["Profile"]) -> "Profile":
         frequencies = np.unique(np.concatenate([profile.frequencies for profile in profiles]))

@@ -9,7 +9,7 @@ import numpy as np
 
 from parkrylov.analysis.accuracy import SHARPEST
 from parkrylov.errors import SolverError
-from parkrylov.parallel.collectives import tell
+from parkrylov.parallel.collectives import on_root, tell
 from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.assess.findings import Findings
 from parkrylov.reduction.confirmation.equations import Equations
@@ -18,6 +18,8 @@ from parkrylov.reduction.confirmation.samples import TrueSample
 from parkrylov.reduction.confirmation.solutions import TrueSolutions
 from parkrylov.reduction.grow.expansion import Expansion
 from parkrylov.reduction.problem import Problem
+from parkrylov.systems.dense import DenseModel
+from parkrylov.systems.modal import with_sparse_damping
 
 _CYCLES = 3  # of GMRES around one factor
 
@@ -55,6 +57,16 @@ class Confirmation:
         self._corrections = np.zeros((0, 0))
         self._known += [sample.point.frequency for sample in self.samples]
         self.misses += 1
+
+    def errors_of(self, model: DenseModel) -> list[float]:
+        """Return a finished model's error at each sample."""
+        checked = with_sparse_damping(model)
+        return on_root(self._comm, lambda: [sample.error_of(checked) for sample in self.samples])
+
+    def first_miss(self, errors: list[float]) -> Point | None:
+        """Return the first point at which one of these errors is above the tolerance."""
+        pairs = zip(self.samples, errors, strict=True)
+        return next((sample.point for sample, error in pairs if error > self._tol), None)
 
     def doubt(self, errors: list[float]) -> str:
         """Return why a model with these errors at the samples is not confirmed, or nothing if it is."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parkrylov.analysis.accuracy import ErrorNorm, local_maxima
+from parkrylov.analysis.accuracy import local_maxima
 from parkrylov.analysis.evaluation.evaluator import Evaluator
 from parkrylov.analysis.targets import Target
 from parkrylov.reduction.assess.estimate import ErrorEstimate
@@ -40,11 +40,11 @@ class Point:
     def place(self) -> str:
         return place_text(self.frequency, self.target.setting)
 
-    def relative_error(self, difference: np.ndarray, norm: ErrorNorm | None = None) -> float:
+    def relative_error(self, difference: np.ndarray) -> float:
         """Return the least error of H, by its worst part, that would make this difference in the outputs."""
-        norm = norm or self.estimate.norm
-        allowed = _scales(self.estimate, norm) @ norm.partition.input_lengths(self.mixture[None])
-        found = norm.partition.output_lengths(difference[None])
+        partition = self.estimate.norm.partition
+        allowed = _scales(self.estimate) @ partition.input_lengths(self.mixture[None])
+        found = partition.output_lengths(difference[None])
         with np.errstate(all="ignore"):
             errors = np.where(found == 0, 0, found / allowed)
         return float(np.nan_to_num(errors, nan=np.inf).max())
@@ -54,16 +54,16 @@ def place_text(frequency: float, setting: Setting) -> str:
     return hertz_text(frequency) + (f" with {setting_text(setting)}" if setting else "")
 
 
-def _scales(estimate: ErrorEstimate, norm: ErrorNorm) -> np.ndarray:
+def _scales(estimate: ErrorEstimate) -> np.ndarray:
     """Return what each part's error is measured against, with a row for each group of outputs."""
-    return norm.scales(estimate.norms[0]).reshape(norm.partition.shape)
+    return estimate.norm.scales(estimate.norms[0]).reshape(estimate.norm.partition.shape)
 
 
 def _mixture(estimate: ErrorEstimate, inputs: int, generator: np.random.Generator) -> np.ndarray:
     """Return random inputs, with each group weighted so that its units do not hide the others."""
     partition = estimate.norm.partition
     mixture = generator.standard_normal(inputs)
-    sizes = _scales(estimate, estimate.norm).max(axis=0) * partition.input_lengths(mixture[None])
+    sizes = _scales(estimate).max(axis=0) * partition.input_lengths(mixture[None])
     widths = np.diff([*partition.columns, len(mixture)])
     return mixture / np.repeat(np.where(sizes > 0, sizes, 1), widths)
 

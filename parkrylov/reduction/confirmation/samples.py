@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from parkrylov.analysis.accuracy import ErrorNorm
 from parkrylov.reduction.compress.budget import HUGE
 from parkrylov.reduction.confirmation.points import Point
 from parkrylov.systems.dense import DenseModel
@@ -26,11 +25,11 @@ class TrueSample:
     def agrees(self) -> bool:
         return self.is_solved and not self.shows_a_miss
 
-    def error_of(self, model: DenseModel, norm: ErrorNorm | None = None) -> float:
+    def error_of(self, model: DenseModel) -> float:
         """Return the model's error for this mixture of the inputs, in the sense of the tolerance."""
         point = self.point
         [H] = point.target.of(model).response(point.estimate.frequencies)
-        return point.relative_error(self.outputs - H @ point.mixture, norm)
+        return point.relative_error(self.outputs - H @ point.mixture)
 
     def report_row(self, error: float) -> dict[str, Any]:
         target = self.point.target

@@ -31,6 +31,14 @@ def choose_expansion(space: KrylovSpace, choice: str, band: Band, targets: list[
     return (ResidualExpansion if by_residuals else SequenceExpansion)(space, strategy, band, targets)
 
 
+def could_round_less(space: KrylovSpace, choice: str) -> bool:
+    """Return whether sequences may replace this basis of residuals.
+
+    A sequence starts with the smoothest vectors, which keeps low frequencies apart from the stiff ones.
+    """
+    return bool(space.runs) and choice == "auto" and not space.system.factors
+
+
 def _are_residuals_cheaper(space: KrylovSpace, strategy: Strategy) -> bool:
     system = space.system
     if system.size < _FEWEST_UNKNOWNS:

@@ -123,6 +123,11 @@ class Expansion(ABC):
         self._keep_nonsingular()
         return self.space.W.size if self.is_complete else smaller_size
 
+    def grow_at(self, frequency: float, setting: Setting) -> None:
+        """Open a shift at this very point, and make the fewest steps there."""
+        self.open(2j * np.pi * frequency, setting)
+        self.grow(self.fewest_steps, {setting: np.array([frequency])})
+
     @abstractmethod
     def _grow(self, steps: int, failing: Failing) -> int: ...
 

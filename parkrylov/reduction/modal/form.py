@@ -1,0 +1,93 @@
+"""The form of a small model that is to get modal damping: bare, and in its modes."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+import scipy.linalg as la
+
+from parkrylov.analysis.eigen.rigid import full_modes
+from parkrylov.parallel.collectives import on_root, shared_long_tasks
+from parkrylov.reduction.assess.precision import Entrywise, Precision
+from parkrylov.reduction.compress.families import Family, Recipe
+from parkrylov.reduction.form import Form
+from parkrylov.reduction.projection import Projection, Reduction
+from parkrylov.systems.dense import DenseModel
+from parkrylov.systems.factors.laurent import by_exponent
+from parkrylov.systems.frequencies import Band
+from parkrylov.systems.full import FullSystem
+from parkrylov.systems.modal import in_modes, static_vectors, with_modal_damping
+from parkrylov.systems.terms import Power
+
+_MOST_RIGID_MODES = 60
+_BELOW_THE_FIRST_ELASTIC_MODE = 5  # by this factor, a mode counts as rigid
+_NEGLIGIBLE = 1e-13  # of a port's length
+
+
+@dataclass(frozen=True)
+class InModes(Family):
+    """Each of its models is in its modes."""
+
+    is_nested: ClassVar[bool] = False
+
+    def projected(self, model: DenseModel, basis: np.ndarray) -> Reduction:
+        modal, modes = in_modes(model.projected(basis))
+        return Reduction(modal, basis @ modes)
+
+
+class ModalForm(Form):
+    """It projects the `bare` system on the basis that has grown, in the `plain` form, with the stand-in."""
+
+    def __init__(self, plain: Form, bare: FullSystem) -> None:
+        super().__init__(plain.expansion, plain.problem)
+        W = self.space.W
+        self._bare = bare
+        self._projection = Projection(bare, W, W, precise=plain.precision.is_extended)
+        self._description = replace(bare.description, rigid_below=self._rigid_below())
+
+    def _rigid_below(self) -> float:
+        """Return a frequency in hertz. Rounding gives a rigid body one, and a ratio of that would be a real drag."""
+        band = self.problem.basis_band
+        model = replace(self._projection.model(self.space.W.size), band=band)
+        slowest = on_root(self.comm, lambda: in_modes(model)[1][:, :_MOST_RIGID_MODES])
+        modes = full_modes(self._bare, self.space.W @ slowest)
+        elastic = modes.rates[~modes.is_rigid].min(initial=2 * np.pi * band[1])
+        return float(elastic / (2 * np.pi * _BELOW_THE_FIRST_ELASTIC_MODE)) if modes.is_rigid.any() else 0.0
+
+    @property
+    def precision(self) -> Precision:
+        return Entrywise()
+
+    def on_leading(self, sizes: list[int], band: Band) -> list[Reduction]:
+        """Return the models on so many leading columns of the basis. They are dealt out to the ranks."""
+        model = replace(self._projection.model(max(sizes)), band=band, description=self._description)
+        found = shared_long_tasks(self.comm, [partial(in_modes, model.truncated(size)) for size in sizes])
+        return [Reduction(*pair) for pair in found]
+
+    def recipe(self, model: DenseModel) -> Recipe:
+        """Hold the static deflections, against which the motion is small.
+
+        What has no mass is a field by itself, as it would be damped if it were mixed with other modes.
+        """
+        has_mass = model.P[Power(2)].diagonal() > 0
+        outputs = [matrix.conj().T for matrix in by_exponent(model.L).values()]
+        ports = np.hstack([*by_exponent(model.B).values(), *outputs])
+        held = np.hstack([_span_within(ports, ~has_mass), _span_within(static_vectors(model), has_mass)])
+        strategy = self.expansion.strategy
+        return Recipe([InModes(strategy.has_own_duals)], has_mass, strategy.is_real, held)
+
+    def delivered(self, reduction: Reduction) -> Reduction:
+        bare, to_w = reduction
+        model = with_modal_damping(bare, self._bare.modal_damping)
+        return Reduction(model, np.pad(to_w, ((0, 0), (0, model.size - bare.size))))
+
+
+def _span_within(columns: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
+    """Return orthonormal columns that span the chosen rows of the given ones."""
+    lengths = np.linalg.norm(columns, axis=0)
+    if not lengths.any():
+        return columns[:, :0]
+    parts = columns[:, lengths > 0] / lengths[lengths > 0] * is_chosen[:, None]
+    left, values, _ = la.svd(parts, full_matrices=False)
+    return left[:, values > _NEGLIGIBLE] * is_chosen[:, None]

@@ -1,0 +1,122 @@
+"""The second stage of a basis for modal damping, which takes in the modes above the band.
+
+The first stage has resolved the modes up to the band's top, with the stand-in. Modal damping is a square root of
+M^-1 K, so the modes far above the band count too. Blocks at ever higher real shifts take those in, until the models
+before and after the first round at a fresh shift agree, each with its modes damped.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parkrylov.analysis.accuracy import ErrorNorm
+from parkrylov.analysis.evaluation.evaluator import Evaluator
+from parkrylov.analysis.targets import Target
+from parkrylov.errors import SolverError
+from parkrylov.parallel.ledger import phase
+from parkrylov.reduction.assess.estimate import ErrorEstimate
+from parkrylov.reduction.assess.findings import Examination, Findings
+from parkrylov.reduction.compress.budget import HUGE, Profile, Spent
+from parkrylov.reduction.grow.control import Decision
+from parkrylov.reduction.modal.form import ModalForm
+from parkrylov.reduction.modal.tail import TailShift
+from parkrylov.reduction.modal.targets import ModallyDamped, WithStandIn
+from parkrylov.systems.dense import DenseModel
+from parkrylov.systems.full import FullSystem
+from parkrylov.systems.modal import StandIn
+
+# Guards the promise: each of these multiples of the band's top reaches modes that the one before could not.
+_SHIFTS = (8, 120, 2000, 30_000, 5e5, 1e7, 2e8)
+_FALL_IN_A_ROUND = 0.5  # a shift is left once its changes fall more slowly
+
+
+class TailStage:
+    """It follows the `first` stage's findings. Every method is collective."""
+
+    def __init__(self, bare: FullSystem, first: Findings) -> None:
+        problem = first.form.problem
+        partition = problem.targets[0].partition
+        top = problem.band[1]
+        self._form = ModalForm(first.form, bare)
+        self._band = max(problem.band[0], first.promised_band[0]), top
+        self._damped = ModallyDamped(partition, ratios=bare.modal_damping)
+        self._standing_in = WithStandIn(partition, stand_in=StandIn.of(bare.modal_damping, top))
+        self._first_norm = first.worst.norms[0]
+        self._first_size = self._form.space.W.size
+        self._spent = Spent.worst_of(first.assessments, problem.tol)
+        self._shifts = [2 * np.pi * top * multiple for multiple in _SHIFTS]
+        # These describe the rounds at the open shift: the largest change of each, and that over what counts as quiet.
+        self._changes: list[float] = []
+        self._ratios: list[float] = []
+        # A resumed run could not tell a fresh shift from one whose blocks it has already, so it gets none of them.
+        self._form.space.seal()
+
+    def first_decision(self) -> Decision:
+        return Decision(steps=1, shift=self._shifts.pop(0))
+
+    def grow(self, decision: Decision) -> int:
+        if decision.shift is not None:
+            self._shift = TailShift(self._form.expansion, decision.shift.real)
+            self._changes.clear()
+            self._ratios.clear()
+        smaller_size = self._form.space.W.size
+        self._shift.make_round()
+        return smaller_size
+
+    def decide(self, findings: Findings) -> Decision:
+        *_, before, latest = np.inf, *self._ratios
+        if 1 <= latest < _FALL_IN_A_ROUND * before:
+            return Decision(steps=1)
+        if self._shifts:
+            return self.first_decision()
+        return Decision(shortfall="the damping of the modes above the band did not settle")
+
+    @phase("estimate")
+    def assess(self, smaller_size: int, *, is_last: bool = False) -> Findings:
+        whole, smaller = self._form.on_leading([self._form.space.W.size, smaller_size], self._band)
+        damped = self._examined(self._damped, whole.model, smaller.model)
+        damped = self._unsettled(damped) if is_last else self._judged(damped)
+        if damped.fails:
+            return Findings(self._form, whole, self._band, samples=[damped])
+        standing_in = self._examined(self._standing_in, whole.model, whole.model, self._first_norm.floors)
+        return Findings(self._form, whole, self._band, examinations=[damped, standing_in])
+
+    def _judged(self, damped: Examination) -> Examination:
+        """Only a first round can pass. Later ones fall quiet once the shift has found the modes that it can reach."""
+        changes = damped.estimates[0].difference
+        ratios = changes / np.maximum(self._form.problem.allowed_error, damped.noise)
+        self._changes.append(float(changes.max()))
+        self._ratios.append(float(ratios.max()))
+        passes = len(self._ratios) == 1 and ratios.max() < 1 and not self._shift.was_used_for(self._first_size)
+        return damped if passes else replace(damped, excess=np.log10(np.clip(ratios, 2, HUGE)))
+
+    def _unsettled(self, damped: Examination) -> Examination:
+        """Add the change in the first round at the last shift, which is the best evidence that there is."""
+        return replace(damped, errors=damped.errors + self._changes[0])
+
+    def _examined(
+        self, target: Target, model: DenseModel, smaller: DenseModel, highest_floors: np.ndarray | float = np.inf
+    ) -> Examination:
+        """Add the target's change from the `smaller` model to the errors of the first stage.
+
+        The two models are not nested once they are damped, so their responses are subtracted, on a fine grid.
+        """
+        evaluator = Evaluator(target.of(model), self._band, self._form.comm)
+        features = evaluator.features(by_entry=target.partition.is_by_entry)
+        fine = features.fine_grid()
+        H = evaluator.response(fine)
+        norm = target.norm(fine, H).exempting(self._first_norm.exempt)
+        norm = self._form.comm.bcast(replace(norm, floors=np.minimum(norm.floors, highest_floors)))
+        changes = np.zeros(len(fine)) if smaller is model else self._differences(target.of(smaller), fine, H, norm)
+        grid = features.critical_grid()
+        difference = self._form.comm.bcast(Profile(fine, changes).highest_around(grid))
+        estimate = ErrorEstimate.of_difference(target, norm, grid, H[np.searchsorted(fine, grid)], difference)
+        errors = difference + self._spent.basis.highest_around(grid)
+        noise = self._spent.noise.highest_around(grid)
+        return Examination([estimate], errors, noise, np.zeros(len(grid)), features, [evaluator])
+
+    def _differences(self, smaller: DenseModel, grid: np.ndarray, H: np.ndarray, norm: ErrorNorm) -> np.ndarray:
+        try:
+            return norm.errors(H, Evaluator(smaller, self._band, self._form.comm).response(grid))
+        except SolverError:
+            return np.full(len(grid), np.inf)
