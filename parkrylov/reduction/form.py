@@ -76,7 +76,7 @@ class Form:
 
     def _families(self, model: DenseModel, fields: np.ndarray) -> list[Family]:
         strategy = self.expansion.strategy
-        with_duals = strategy.has_own_duals
+        with_duals = strategy.has_distinct_duals
         families = [Family(False), Family(True)] if with_duals else [Family(False)]
         if strategy.reads_multipliers and can_correct_outputs(model):
             families.append(Corrected(False))

@@ -22,7 +22,7 @@ class CircuitExpansion(SequenceExpansion):
         solver = self.space.solver
         assert isinstance(system, CircuitSystem)
         assert isinstance(solver, CircuitSolver)
-        anchors = find_anchors(system, solver, with_duals=self.strategy.has_own_duals)
+        anchors = find_anchors(system, solver, with_duals=self.strategy.has_distinct_duals)
         super().start(band)
         if anchors is None:
             return

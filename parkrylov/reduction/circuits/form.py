@@ -14,7 +14,7 @@ from parkrylov.reduction.circuits.expansion import CircuitExpansion
 from parkrylov.reduction.circuits.grading import Grading
 from parkrylov.reduction.compress.families import Family, Recipe
 from parkrylov.reduction.form import Form
-from parkrylov.reduction.grow.expansion import choose_strategy
+from parkrylov.reduction.grow.strategy import choose_strategy
 from parkrylov.reduction.problem import Problem
 from parkrylov.reduction.projection import Combination, Projection, Reduction
 from parkrylov.systems.dense import DenseModel
@@ -88,7 +88,7 @@ class GradedForm(Form):
         return super().recipe(model)._replace(anchors=self.expansion.anchors.shape[1])
 
     def _families(self, model: DenseModel, fields: np.ndarray) -> list[Family]:
-        choices = (False, True) if self.expansion.strategy.has_own_duals else (False,)
+        choices = (False, True) if self.expansion.strategy.has_distinct_duals else (False,)
         return [Graded(with_duals, self._grading) for with_duals in choices]
 
     def delivered(self, reduction: Reduction) -> Reduction:

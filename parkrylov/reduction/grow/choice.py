@@ -4,9 +4,10 @@ from parkrylov.analysis.targets import Target
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import anywhere
 from parkrylov.parallel.sparse import SparseMatrix
-from parkrylov.reduction.grow.expansion import Expansion, Strategy, choose_strategy
+from parkrylov.reduction.grow.expansion import Expansion
 from parkrylov.reduction.grow.residual_blocks import ResidualExpansion
 from parkrylov.reduction.grow.sequences import SequenceExpansion
+from parkrylov.reduction.grow.strategy import Strategy, choose_strategy
 from parkrylov.systems.dense import require_polynomial
 from parkrylov.systems.frequencies import Band
 from parkrylov.systems.full import FullSystem

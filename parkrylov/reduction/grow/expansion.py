@@ -1,85 +1,28 @@
 """What both ways of growing a basis share."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 
 import numpy as np
 
 from parkrylov.analysis.targets import Target
 from parkrylov.errors import SingularMatrix
 from parkrylov.krylov.space import KrylovSpace
-from parkrylov.krylov.tall import independent_columns
-from parkrylov.parallel.collectives import anywhere, tell
+from parkrylov.parallel.collectives import tell
 from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.grow.audit import add_residual_directions
 from parkrylov.reduction.grow.multipliers import add_broken_constraints, multiplier_rows
 from parkrylov.reduction.grow.shifts import away_from_pole
+from parkrylov.reduction.grow.strategy import Strategy
 from parkrylov.reduction.projection import Projection, Reduction
 from parkrylov.systems.factors.parameters import Setting, setting_text
 from parkrylov.systems.frequencies import Band
-from parkrylov.systems.full import FullSystem
 from parkrylov.systems.shifted_solver import NO_EQUATION, shift_text
 
-# The outputs' sequence squares the error, which is worth a block this many times wider, but no more.
-_MOST_OUTPUTS_FOR_EACH_INPUT = 4
 _MOVES_OFF_A_POLE = 3
 # The estimate compares with the model of up to two steps before, so it needs three at first.
 FIRST_STEPS = 3
 
 Failing = dict[Setting, np.ndarray]  # the frequencies that need more, for each setting of the parameters
-
-
-@dataclass(frozen=True)
-class Strategy:
-    """What runs at each shift."""
-
-    sides: dict[str, int]  # as KrylovSpace.open takes them
-    width: int  # vectors in a step
-    holds_duals: bool  # W approximates the dual states too, which squares the error
-    has_own_duals: bool  # and they are not simply the primal ones
-    is_real: bool  # whether W is
-    reads_multipliers: bool = False  # as outputs of reaction forces do
-
-
-def choose_strategy(system: FullSystem) -> Strategy:
-    """The outputs get a sequence unless they need none, or far outnumber the inputs and can do without. Collective."""
-    is_symmetric = all(term.is_symmetric for term in system.P.values())
-    B = np.hstack([rows.block() for rows in system.B.values()])
-    outputs = np.hstack([LH.block().conj() for LH in system.LH.values()])
-    kept = independent_columns(system.layout, np.hstack([B, outputs]) if is_symmetric else B)[0]
-    inputs = int((kept < B.shape[1]).sum())
-    extra = len(kept) - inputs if is_symmetric else len(independent_columns(system.layout, outputs)[0])
-    reads_multipliers = _reads_multipliers(system, outputs)
-    if extra > _MOST_OUTPUTS_FOR_EACH_INPUT * (inputs + 1) and not reads_multipliers:
-        return Strategy({"inputs": 0}, inputs, holds_duals=False, has_own_duals=False, is_real=system.is_real)
-    # A sum of inputs spans less than its terms do, so only its own transpose is sure to need no more.
-    has_own_duals = extra > 0 or (len(system.B) > 1 and not _is_collocated(system, B, outputs))
-    if not has_own_duals:
-        sides = {"inputs": 0}
-    elif is_symmetric:
-        sides = {"both": 0}
-    else:
-        sides = {"inputs": 0, "columns": 0}
-    # A complex symmetric system's duals are conjugates of primal states, so a real W holds both.
-    is_real = system.is_real or is_symmetric
-    return Strategy(
-        sides,
-        inputs + extra,
-        holds_duals=True,
-        has_own_duals=has_own_duals,
-        is_real=is_real,
-        reads_multipliers=reads_multipliers,
-    )
-
-
-def _is_collocated(system: FullSystem, inputs: np.ndarray, outputs: np.ndarray) -> bool:
-    return list(system.B) == list(system.LH) and not anywhere(system.comm, not np.array_equal(inputs, outputs))
-
-
-def _reads_multipliers(system: FullSystem, outputs: np.ndarray) -> bool:
-    """States that keep a constraint cannot see its multiplier, so only the dual states can find a reaction force."""
-    rows = multiplier_rows(system)
-    return rows is not None and anywhere(system.comm, outputs[rows].any())
 
 
 class Expansion(ABC):
@@ -180,7 +123,7 @@ class Expansion(ABC):
         """Add what the true residuals at the estimate's frequencies show to be missing."""
         if self.space.W.size < self.space.system.size:
             self.factorize()
-            primal_only = not self.strategy.has_own_duals
+            primal_only = not self.strategy.has_distinct_duals
             add_residual_directions(self.space, reduction, estimate, primal_only=primal_only, rough=self.solves_roughly)
             self._keep_nonsingular()
 

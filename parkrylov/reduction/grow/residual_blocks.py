@@ -167,7 +167,7 @@ class ResidualExpansion(Expansion):
         """The residuals of a model without states."""
         system = self.space.system
         inputs, outputs = (np.hstack([rows.block() for rows in terms.values()]) for terms in (system.B, system.LH))
-        outputs = outputs if self.strategy.has_own_duals else outputs[:, :0]
+        outputs = outputs if self.strategy.has_distinct_duals else outputs[:, :0]
         return inputs, outputs[:, independent_columns(system.layout, outputs)[0]] if outputs.shape[1] else outputs
 
     def _residuals(self, failing: Failing) -> tuple[np.ndarray, np.ndarray]:
@@ -204,7 +204,7 @@ class ResidualExpansion(Expansion):
             if pairs:
                 primal, dual = map(Candidates.joined, zip(*pairs, strict=True))
                 primals.append(primal)
-                if self.strategy.has_own_duals and target.has_dual_residuals:
+                if self.strategy.has_distinct_duals and target.has_dual_residuals:
                     duals.append(dual)
         return [parts for parts in (primals, duals) if parts]
 

@@ -75,7 +75,7 @@ class ModalForm(Form):
         ports = np.hstack([*by_exponent(model.B).values(), *outputs])
         held = np.hstack([_span_within(ports, ~has_mass), _span_within(static_vectors(model), has_mass)])
         strategy = self.expansion.strategy
-        return Recipe([InModes(strategy.has_own_duals)], has_mass, strategy.is_real, held)
+        return Recipe([InModes(strategy.has_distinct_duals)], has_mass, strategy.is_real, held)
 
     def delivered(self, reduction: Reduction) -> Reduction:
         bare, to_w = reduction
