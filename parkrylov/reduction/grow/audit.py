@@ -1,6 +1,6 @@
 """A check of a Galerkin model against the full matrices, for the price of about one block step.
 
-The Krylov recurrence cannot see its own faults: inexact solves, a deflation too many, or rounding.
+The Krylov recurrence cannot see its faults: inexact solves, a deflation too many, or rounding.
 True residuals can.
 """
 
@@ -12,7 +12,7 @@ from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.grow.states import States
 from parkrylov.reduction.projection import Reduction
 
-_STRETCHES = 6
+_STRETCHES = 6  # guards the promise
 
 
 @phase("audit")
@@ -21,12 +21,14 @@ def add_residual_directions(
 ) -> None:
     """Extend W by the solver's inverse of random sums of residuals, one for each stretch of the band. Collective."""
     frequencies = estimate.frequencies[np.isfinite(estimate.sensitivity)]
-    at = States.of(reduction.model, estimate.target, frequencies, space.system.comm, space.W.size)
-    at = at.in_basis(reduction.to_w)
-    stretches = np.arange(len(at.frequencies)) * _STRETCHES // max(len(at.frequencies), 1)
+    solved = States.of(reduction.model, estimate.target, frequencies, space.system.comm, space.W.size)
+    solved = solved.in_basis(reduction.to_w)
+    stretches = np.arange(len(solved.frequencies)) * _STRETCHES // max(len(solved.frequencies), 1)
     generator = np.random.default_rng(space.W.size)
     blocks = []
-    for side in (at.primal,) if primal_only or not estimate.target.has_dual_residuals else (at.primal, at.dual):
+    for side in (
+        (solved.primal,) if primal_only or not estimate.target.has_dual_residuals else (solved.primal, solved.dual)
+    ):
         lengths = np.linalg.norm(side.states, axis=1, keepdims=True).transpose(0, 2, 1)
         phases = np.exp(2j * np.pi * generator.random(lengths.shape))
         mix = phases / np.where(lengths > 0, lengths, np.inf) * (stretches[:, None, None] == np.arange(_STRETCHES))

@@ -14,13 +14,14 @@ from parkrylov.systems.full import FullSystem
 
 EXPANSIONS = ("auto", "krylov", "residual")
 # With fewer unknowns, the solves that residuals would save cost less than sampling the small model for them.
-_FEWEST_UNKNOWNS, _FEWEST_UNKNOWNS_WITH_A_FACTOR = 1000, 15_000
+_FEWEST_UNKNOWNS = 1000
+_FEWEST_UNKNOWNS_FOR_A_DIRECT_SOLVER = 15_000
 # A sequence overshoots by two blocks, which matters once they are wider than this.
 _WIDEST_SEQUENCE = 32
 
 
 def choose_expansion(space: KrylovSpace, choice: str, band: Band, targets: list[Target]) -> Expansion:
-    """A checkpoint goes on as it began. Collective."""
+    """Return the way that was asked for, or the cheaper one. A checkpoint goes on as it began. Collective."""
     strategy = choose_strategy(space.system)
     if choice == "krylov":
         require_polynomial(space.system, "a Krylov sequence", "; leave the expansion to be chosen")
@@ -48,13 +49,15 @@ def _are_residuals_cheaper(space: KrylovSpace, strategy: Strategy) -> bool:
     if strategy.width > _WIDEST_SEQUENCE or not space.solver.traits.is_exact:
         return True
     # A first-order system's residuals span just the next block of its sequence.
-    return system.order > 1 and system.size >= _FEWEST_UNKNOWNS_WITH_A_FACTOR and _is_one_field(system)
+    return system.order > 1 and system.size >= _FEWEST_UNKNOWNS_FOR_A_DIRECT_SOLVER and _is_one_field(system)
 
 
 def _is_one_field(system: FullSystem) -> bool:
-    """Whether stiffness and mass look definite. Residuals left coupled fields less stable, with more rounding."""
-    K, M = (system.P.by_power().get(k) for k in (0, system.order))
+    """Return whether stiffness and mass look definite. Residuals leave coupled fields less stable and less exact."""
+    K = system.P.by_power().get(0)
+    M = system.P.by_power().get(system.order)
     if not (isinstance(K, SparseMatrix) and isinstance(M, SparseMatrix) and K.is_symmetric and M.is_symmetric):
         return False
-    stiffnesses, masses = K.diagonal().real, M.diagonal().real
+    stiffnesses = K.diagonal().real
+    masses = M.diagonal().real
     return not anywhere(system.comm, (stiffnesses <= 0).any() or (masses < 0).any())

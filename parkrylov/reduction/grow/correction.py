@@ -20,9 +20,10 @@ from parkrylov.parallel.ledger import count
 from parkrylov.reduction.projection import Projection
 from parkrylov.systems.terms import Coefficient
 
-# A direction is hardly new if less than this share of its length lies outside W. In a stall it has a thousandth.
+# Guards the promise: a direction is hardly new if less than this share of its length lies outside W.
+# In a stall it has a thousandth.
 _HARDLY_NEW = 0.05
-_DEPENDENT = 1e-6  # a combination of unit columns that is shorter than this has no direction of its own
+_DEPENDENT = 1e-6  # a combination of unit columns that is shorter than this has no direction
 
 
 class Corrector(NamedTuple):

@@ -32,36 +32,39 @@ class Expansion(ABC):
     solves_roughly: bool
 
     def __init__(self, space: KrylovSpace, strategy: Strategy, band: Band, targets: list[Target]) -> None:
-        self.space, self.strategy, self._band, self._targets = space, strategy, band, targets
+        self.space = space
+        self.strategy = strategy
+        self._band = band
+        self._targets = targets
         self._projection: Projection | None = None
         self._multipliers = multiplier_rows(space.system)
 
     @property
     @abstractmethod
     def steps(self) -> int:
-        """Those made at the open shift."""
+        """Return the number of steps that were made at the open shift."""
 
     @property
     def first_steps(self) -> int:
-        """Those to make before the first estimate."""
+        """Return the number of steps to make before the first estimate."""
         return FIRST_STEPS
 
     @property
     @abstractmethod
     def step_width(self) -> int:
-        """The most vectors that the next step adds."""
+        """Return the most vectors that the next step adds."""
 
     @property
     @abstractmethod
     def is_complete(self) -> bool:
-        """Whether further steps at this shift can add nothing."""
+        """Return whether further steps at this shift can add nothing."""
 
     @abstractmethod
     def start(self, band: Band) -> None:
         """Open the first shift for this part of the band, or the last one of a checkpoint."""
 
     def grow(self, steps: int, failing: Failing) -> int:
-        """Returns the size that the estimate is to compare with."""
+        """Make so many steps, and return the size that the estimate is to compare with."""
         smaller_size = self._grow(steps, failing)
         self._keep_nonsingular()
         return self.space.W.size if self.is_complete else smaller_size
@@ -79,7 +82,7 @@ class Expansion(ABC):
             add_broken_constraints(self.space.system, self.space.W, self._multipliers)
 
     def is_still_gathering(self, reduction: Reduction) -> bool:
-        """Whether the basis is gaining on the band, although the errors do not show it yet."""
+        """Return whether the basis is gaining on the band, although the errors do not show it yet."""
         return False
 
     @abstractmethod
@@ -104,12 +107,13 @@ class Expansion(ABC):
                         f"so no shift will help; {NO_EQUATION}"
                     ) from None
                 shift = away_from_pole(shift)
-        number, values = len(self.space.runs or self.space.shifts), f" with {setting_text(setting)}" if setting else ""
+        number = len(self.space.runs or self.space.shifts)
+        values = f" with {setting_text(setting)}" if setting else ""
         tell(self.space.system.comm, f"shift {number} at {shift_text(shift)} rad/s{values}")
 
     @property
     def projection(self) -> Projection:
-        """Galerkin's, on W."""
+        """Return Galerkin's projection on W."""
         self._projection = self._projection or self._new_projection(precise=False)
         return self._projection
 

@@ -12,7 +12,7 @@ _PURE = 1e-8  # a state with no more than this share of its squared length in ot
 
 
 def multiplier_rows(system: FullSystem) -> np.ndarray | None:
-    """A mark for each of this rank's rows, or None if there are none anywhere. Collective."""
+    """Return a mark for each of this rank's rows, or None if there are none anywhere. Collective."""
     terms = [term for term in system.P.values() if isinstance(term, SparseMatrix)]
     if isinstance(system, CircuitSystem) or len(terms) < len(system.P):
         return None
@@ -21,9 +21,9 @@ def multiplier_rows(system: FullSystem) -> np.ndarray | None:
 
 
 def add_broken_constraints(system: FullSystem, W: TallBasis, rows: np.ndarray) -> None:
-    """If W can form a multiplier by itself, but no state breaks its constraint, the small matrix is singular.
+    """Add a state that breaks the constraint of each multiplier that W can form by itself.
 
-    The multiplier's own force is such a state. Collective.
+    Without one the small matrix is singular. The multiplier's force is such a state. Collective.
     """
     gram = W.gram(rows)
     shares, directions = on_root(system.comm, lambda: np.linalg.eigh(gram))

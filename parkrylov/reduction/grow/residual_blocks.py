@@ -7,8 +7,8 @@
 4. Solve them in one block, and orthogonalise against W.
 
 Unless its damping is proportional, a second-order system's residuals have a higher rank than its ports, and a wide
-solve costs little more than a narrow one. The factor only preconditions, so it may be inexact, and for waves it is the
-real, indefinite part of P at a frequency inside the band.
+solve costs little more than a narrow one. The factorisation only preconditions, so it may be inexact, and for waves it
+is the real, indefinite part of P at a frequency inside the band.
 """
 
 from collections.abc import Sequence
@@ -35,23 +35,27 @@ from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.frequencies import Band
 
 
-class _Thrift(NamedTuple):
+class _BlockRule(NamedTuple):
     """A block may be this share of the basis wide, and takes singular values down to that share of the largest."""
 
     share_of_the_basis: float
     least_singular_value: float
 
 
+_WIDE_BLOCKS = _BlockRule(0.1, 0.01)
 # With factors the small model is dearer to estimate, and residuals have many weak directions, so vectors are spared.
-_PLAIN, _WITH_FACTORS = _Thrift(0.1, 0.01), _Thrift(0.04, 0.04)
+_NARROW_BLOCKS = _BlockRule(0.04, 0.04)
 # A block is as wide as the ports, within the first two bounds, or as its share of the basis, up to the third.
 # Wider ones would overshoot, and take too much memory.
-_NARROWEST, _WIDEST_FOR_PORTS, _WIDEST = 16, 32, 256
+_NARROWEST = 16
+_WIDEST_FOR_PORTS = 32
+_WIDEST = 256
 # An iterative solver takes one column at a time, so width saves it nothing.
-_NARROWEST_WITHOUT_A_FACTOR = 4
-_FEWEST_POINTS, _CANDIDATES_FOR_EACH_COLUMN = 12, 3
-# With parameters a step samples so many settings at random, and so many that fail, each at a share of the frequencies.
-_RANDOM_SETTINGS, _FAILING_SETTINGS, _SHARE_FOR_A_SETTING = 4, 4, 0.25
+_NARROWEST_FOR_AN_ITERATION = 4
+_FEWEST_POINTS = 12
+_CANDIDATES_FOR_EACH_COLUMN = 3
+# With parameters a step samples so many settings at random, and as many that fail. Each gets its share of the grid.
+_SETTINGS = 4
 _LOW_FREQUENCIES = 0.01  # one more lies above this share of the band's top, drawn evenly in its logarithm
 # The basis is gathering resonances while this share of its last quarter went into new ones.
 _SHARE_OF_NEW_RESONANCES = 0.1
@@ -70,23 +74,23 @@ class ResidualExpansion(Expansion):
         return self._run.steps
 
     @property
-    def _thrift(self) -> _Thrift:
-        return _WITH_FACTORS if self.space.system.factors else _PLAIN
+    def _block_rule(self) -> _BlockRule:
+        return _NARROW_BLOCKS if self.space.system.factors else _WIDE_BLOCKS
 
     @property
     def step_width(self) -> int:
-        least = _NARROWEST if self.space.solver.traits.solves_blocks else _NARROWEST_WITHOUT_A_FACTOR
+        least = _NARROWEST if self.space.solver.traits.solves_blocks else _NARROWEST_FOR_AN_ITERATION
         narrowest = np.clip(self.strategy.width, least, _WIDEST_FOR_PORTS)
-        return int(np.clip(self._thrift.share_of_the_basis * self.space.W.size, narrowest, _WIDEST))
+        return int(np.clip(self._block_rule.share_of_the_basis * self.space.W.size, narrowest, _WIDEST))
 
     @property
     def _is_real(self) -> bool:
-        """Whether the residuals are combined into real columns."""
+        """Return whether the residuals are combined into real columns."""
         return self.space.W.is_real and (self._run.real_part or not self._run.shift.imag)
 
     @property
     def _block_width(self) -> int:
-        """The most columns that a step solves. A complex one's real and imaginary parts both join a real W."""
+        """Return the most columns that a step solves. A complex one's real and imaginary parts both join a real W."""
         return self.step_width // 2 if self.space.W.is_real and not self._is_real else self.step_width
 
     @property
@@ -95,11 +99,12 @@ class ResidualExpansion(Expansion):
 
     @property
     def first_steps(self) -> int:
-        """A checkpoint may have converged, and must not grow each time that it is resumed."""
+        """Return none for a checkpoint, which may have converged and must not grow each time that it is resumed."""
         return max(0, FIRST_STEPS - self._run.steps)
 
     def start(self, band: Band) -> None:
-        space, self._band = self.space, band
+        space = self.space
+        self._band = band
         centre = space.system.description.box.centre
         if space.runs:
             self._run = space.runs[-1]
@@ -122,7 +127,8 @@ class ResidualExpansion(Expansion):
         self._has_grown = True
 
     def _new_projection(self, *, precise: bool) -> Projection:
-        system, W = self.space.system, self.space.W
+        system = self.space.system
+        W = self.space.W
         return Projection(system, W, W, precise=precise, sketch=Sketch(system, W.scale))
 
     def _grow(self, steps: int, failing: Failing) -> int:
@@ -155,7 +161,8 @@ class ResidualExpansion(Expansion):
         self.factorize()
         run = self._run
         far_end = max(2j * np.pi * np.array(self._band), key=lambda s: abs(s - run.shift))
-        weights, far_weights = {}, {}
+        weights = {}
+        far_weights = {}
         for f, term in self.space.system.P.items():
             far_weights[f], weight = bound(f, run.setting)(np.array([far_end, run.shift]))
             weights[f] = weight.real if run.real_part and term.is_real else weight
@@ -164,43 +171,46 @@ class ResidualExpansion(Expansion):
         return corrector.add(primal, dual)
 
     def _sources(self) -> tuple[np.ndarray, np.ndarray]:
-        """The residuals of a model without states."""
+        """Return the residuals of a model without states."""
         system = self.space.system
-        inputs, outputs = (np.hstack([rows.block() for rows in terms.values()]) for terms in (system.B, system.LH))
+        inputs = np.hstack([rows.block() for rows in system.B.values()])
+        outputs = np.hstack([rows.block() for rows in system.LH.values()])
         outputs = outputs if self.strategy.has_distinct_duals else outputs[:, :0]
         return inputs, outputs[:, independent_columns(system.layout, outputs)[0]] if outputs.shape[1] else outputs
 
     def _residuals(self, failing: Failing) -> tuple[np.ndarray, np.ndarray]:
-        """The primal and the dual combinations that the basis lacks most."""
-        space, sketch, width, is_real = self.space, self.projection.sketch, self._block_width, self._is_real
+        """Return the primal and the dual combinations that the basis lacks most."""
+        space = self.space
+        sketch = self.projection.sketch
+        width = self._block_width
+        is_real = self._is_real
         assert sketch is not None
-        model = self.projection.model(space.W.size)
-        sides = self._candidates(model, self._points(width, failing))
+        sides = self._candidates(self.projection.model(space.W.size), self._points(width, failing))
         if not sides:
             return self._sources()
         widths = min(self.strategy.width, width), width
-        least = self._thrift.least_singular_value
+        least = self._block_rule.least_singular_value
         with phase("sample"):
-            mixes = on_root(space.system.comm, lambda: leading_mixes(sketch, sides, widths, least, is_real=is_real))
+            chosen = on_root(space.system.comm, lambda: leading_mixes(sketch, sides, widths, least, is_real=is_real))
         blocks = [np.zeros((space.system.layout.local_size, 0))] * 2
-        for k, (parts, own) in enumerate(zip(sides, mixes, strict=True)):
-            if own[0].size:
-                pairs = zip(parts, own, strict=True)
+        for k, (parts, mixes) in enumerate(zip(sides, chosen, strict=True)):
+            if mixes[0].size:
+                pairs = zip(parts, mixes, strict=True)
                 first, *others = (part.side.residuals(space, mix, real_part=is_real) for part, mix in pairs)
                 blocks[k] = sum(others, first)
         return blocks[0], blocks[1]
 
     @phase("sample")
     def _candidates(self, model: DenseModel, points: dict[Setting, np.ndarray]) -> list[list[Candidates]]:
-        """The primal ones of each target, and then the dual ones if W needs those. Nothing if it is singular."""
-        primals, duals = [], []
+        """Return each target's primal ones, and then the dual ones if W needs those. A singular model has none."""
+        primals = []
+        duals = []
         for target in self._targets:
             pairs = []
             for setting, frequencies in points.items():
-                own = target.at(setting)
-                states = States.of(model, own, frequencies, self.space.system.comm, seed=model.size)
+                states = States.of(model, target.at(setting), frequencies, self.space.system.comm, seed=model.size)
                 if len(states.frequencies):
-                    pairs.append(weighted(states, own, holds_duals=self.strategy.holds_duals))
+                    pairs.append(weighted(states, target, holds_duals=self.strategy.holds_duals))
             if pairs:
                 primal, dual = map(Candidates.joined, zip(*pairs, strict=True))
                 primals.append(primal)
@@ -209,23 +219,24 @@ class ResidualExpansion(Expansion):
         return [parts for parts in (primals, duals) if parts]
 
     def _points(self, width: int, failing: Failing) -> dict[Setting, np.ndarray]:
-        box, seed, nothing = self.space.system.description.box, self.space.W.size, np.zeros(0)
+        box = self.space.system.description.box
+        seed = self.space.W.size
+        generator = np.random.default_rng(seed)
         if not box.free:
-            return {(): self._frequencies(width, failing.get((), nothing), np.random.default_rng(seed))}
-        generator, points = np.random.default_rng(seed), {}
-        for setting in [*list(failing)[:_FAILING_SETTINGS], *box.sample(_RANDOM_SETTINGS, seed)]:
-            known = failing.get(setting, nothing)
+            return {(): self._frequencies(width, failing.get((), np.zeros(0)), generator)}
+        points = {}
+        for setting in [*list(failing)[:_SETTINGS], *box.sample(_SETTINGS, seed)]:
+            known = failing.get(setting, np.zeros(0))
             grid = self._frequencies(width, known, generator)
-            share = max(2, round(_SHARE_FOR_A_SETTING * len(grid)))
+            share = max(2, round(len(grid) / _SETTINGS))
             # The lowest resonances move too, and an even grid seldom meets them.
             low = max(self._band[0], self._band[1] * _LOW_FREQUENCIES ** generator.random())
-            points[setting] = np.union1d(
-                generator.permutation(known)[: share // 2 + 1], [low, *generator.permutation(grid)[: share - 1]]
-            )
+            of_the_failing = generator.permutation(known)[: share // 2 + 1]
+            points[setting] = np.union1d(of_the_failing, [low, *generator.permutation(grid)[: share - 1]])
         return points
 
     def _frequencies(self, width: int, failing: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        """Each gives two real candidates for each direction."""
+        """Draw enough for a block of this width. Each gives two real candidates for each direction."""
         directions = min(self.strategy.width, most_directions(self.space.W.size))
         fewest = _FEWEST_POINTS if directions == self.strategy.width else _FEWEST_POINTS // 2
         points = max(fewest, _CANDIDATES_FOR_EACH_COLUMN * width // (2 * directions or 1))
@@ -233,17 +244,16 @@ class ResidualExpansion(Expansion):
         grid = low + (high - low) * (np.arange(points) + generator.random(points)) / points
         # The even grid has nothing in the lower decades of a wide band.
         doubtful = failing if len(failing) else even_grid(self._band, 2, 1)
-        below, within = (
-            generator.permutation(part) for part in (doubtful[doubtful < grid[0]], failing[failing >= grid[0]])
-        )
+        below = generator.permutation(doubtful[doubtful < grid[0]])
+        within = generator.permutation(failing[failing >= grid[0]])
         return np.unique([*below[: points // 2], *within[: points // 3], *grid, high])
 
     def is_still_gathering(self, reduction: Reduction) -> bool:
-        model, earlier = reduction.model.nominal, reduction.model.size * 3 // 4
+        model = reduction.model.nominal
+        earlier = model.size * 3 // 4
 
         def gained() -> int:
             return count_resonances(model, self._band) - count_resonances(model.truncated(earlier), self._band)
 
-        return earlier > 0 and on_root(self.space.system.comm, gained) > _SHARE_OF_NEW_RESONANCES * (
-            model.size - earlier
-        )
+        expected = _SHARE_OF_NEW_RESONANCES * (model.size - earlier)
+        return earlier > 0 and on_root(self.space.system.comm, gained) > expected

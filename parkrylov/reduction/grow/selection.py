@@ -18,25 +18,26 @@ _NO_DIRECTION = 1e-7  # a singular value below this share of the largest is lost
 
 
 class Candidates(NamedTuple):
-    """The residuals of one side of one target, with a weight for each point and direction."""
+    """These are the residuals of one side of one target, with a weight for each point and direction."""
 
     side: Side
     weights: np.ndarray
 
     @classmethod
     def joined(cls, parts: Sequence["Candidates"]) -> "Candidates":
-        """Those at several values of the parameters."""
+        """Join those at several values of the parameters."""
         return cls(Side.joined([part.side for part in parts]), np.concatenate([part.weights for part in parts]))
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Points and directions."""
+        """Return the numbers of points and of directions."""
         return self.side.ports.shape[0], self.side.ports.shape[2]
 
 
 def weighted(states: States, target: Target, *, holds_duals: bool) -> tuple[Candidates, Candidates]:
-    """An error is about the product of the two sides' residuals, or of one with the other's state, over |H|.
+    """Weigh the residuals of both sides by what they do to the relative error.
 
+    An error is about the product of the two sides' residuals, or of one with the other's state, over |H|.
     Where each entry counts, all states are to be equally accurate.
     """
     norms = WHOLE.norms(states.H)
@@ -50,7 +51,7 @@ def weighted(states: States, target: Target, *, holds_duals: bool) -> tuple[Cand
             weights = np.sqrt(z / y / scales), np.sqrt(y / z / scales)
         else:
             weights = z / scales, y / scales
-    primal, dual = (np.where(np.isfinite(own) & (own > 0), own, 1.0) for own in weights)
+    primal, dual = (np.where(np.isfinite(side) & (side > 0), side, 1.0) for side in weights)
     return Candidates(states.primal, primal), Candidates(states.dual, dual)
 
 
@@ -77,7 +78,7 @@ def leading_mixes(
 
 
 def _decomposed(sketch: Sketch, parts: list[Candidates], is_real: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The squared singular values of the weighted residuals, falling, and the combinations that have them."""
+    """Return the squared singular values of the weighted residuals, falling, and the combinations that have them."""
     sketched = [sketch.residuals(part.side) * part.weights for part in parts]
     residuals = np.hstack([block.reshape(len(block), -1) for block in sketched])
     lengths = np.linalg.norm(residuals, axis=0)

@@ -8,7 +8,7 @@ from parkrylov.systems.frequencies import Band
 
 
 class SequenceExpansion(Expansion):
-    # One step of a second-order system's sequence may add next to nothing, so the estimate looks back two.
+    # Guards the promise: a step of a second-order sequence may add next to nothing, so the estimate looks back two.
     fewest_steps = 2
     solves_roughly = False
     _sequences: list[KrylovSequence]

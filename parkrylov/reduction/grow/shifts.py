@@ -16,7 +16,8 @@ _WAVE_SHIFT = 0.7
 # A band that starts above this part of its top is narrow, and a real shift is too far from it.
 _NARROW = 0.6
 # A complex shift lies right of the axis, so that it is no pole: by a part of its stretch, or of its frequency.
-_STRETCH_OVER_OFFSET, _LEAST_OFFSET = 10, 1e-4
+_STRETCH_OVER_OFFSET = 10
+_LEAST_OFFSET = 1e-4
 # A real shift serves frequencies within this factor of it.
 _REACH_OF_A_REAL_SHIFT = 8
 # A stretch whose ends differ by this factor is too wide for one complex shift.
@@ -27,7 +28,7 @@ _BESIDE_THE_WORST = 1.02
 
 
 def first_shift(band: Band, system: FullSystem, *, real_only: bool) -> complex:
-    """Real where that serves: the arithmetic stays real, and a structure's matrix is positive definite."""
+    """Return a real shift where that serves. The arithmetic then stays real, and a structure's matrix is definite."""
     low, high = 2 * np.pi * np.array(band)
     if real_only or (all(term.is_real for term in system.P.values()) and low < _NARROW * high):
         return complex(_REAL_SHIFT * high)
@@ -35,25 +36,26 @@ def first_shift(band: Band, system: FullSystem, *, real_only: bool) -> complex:
 
 
 def wave_shift(band: Band) -> complex:
-    """The point at which the real part of P preconditions a wave problem best."""
+    """Return the point at which the real part of P preconditions a wave problem best."""
     return 2j * np.pi * max(_WAVE_SHIFT * band[1], (band[0] + band[1]) / 2)
 
 
 def carries_waves(system: FullSystem, band: Band) -> bool:
-    """Whether it is of order 2, and in a uniform motion its inertia outweighs its losses. Collective."""
+    """Return whether it is of order 2, and in a uniform motion its inertia outweighs its losses. Collective."""
     powers = {f: powers_of(f) for f in system.P}
-    if system.order != 2 or all(own and 0 not in own for own in powers.values()):
+    if system.order != 2 or all(parts and 0 not in parts for parts in powers.values()):
         return False
-    uniform, s = np.ones((system.layout.local_size, 1)), wave_shift(band)
-    losses, inertia = (
-        abs(s**k * total(system.comm, system.combine({f: own.get(k, 0) * uniform for f, own in powers.items()}).sum()))
-        for k in (1, 2)
-    )
-    return bool(losses < inertia)
+    uniform = np.ones((system.layout.local_size, 1))
+
+    def force_of(power: int) -> float:
+        forces = system.combine({f: parts.get(power, 0) * uniform for f, parts in powers.items()})
+        return float(abs(wave_shift(band) ** power * total(system.comm, forces.sum())))
+
+    return force_of(1) < force_of(2)
 
 
 def away_from_pole(shift: complex) -> complex:
-    """Ten times further from the axis, and by a hundredth of its size at least."""
+    """Move a shift ten times further from the axis, and by a hundredth of its size at least."""
     return shift + (10 * shift.real + 0.01 * abs(shift))
 
 
@@ -64,14 +66,16 @@ def _amid(low: float, high: float) -> complex:
 def next_shift(
     frequencies: np.ndarray, excess: np.ndarray, used: Sequence[complex], *, real_only: bool
 ) -> complex | None:
-    """A new shift for the stretch of the band with most left to do, where `excess` is above 0."""
+    """Return a new shift for the stretch of the band with most left to do, where `excess` is above 0."""
     stretches = np.flatnonzero(np.diff(np.r_[0, excess > 0, 0])).reshape(-1, 2)
     if not len(stretches):
         return None
     start, stop = max(stretches, key=lambda stretch: excess[stretch[0] : stretch[1]].sum())
     lowest = frequencies[frequencies > 0][0] / 10
     omega = 2 * np.pi * np.maximum(frequencies[start:stop], lowest)
-    low, high, worst = omega[0], omega[-1], omega[np.argmax(excess[start:stop])]
+    low = omega[0]
+    high = omega[-1]
+    worst = omega[np.argmax(excess[start:stop])]
 
     reach = _REACH_OF_A_REAL_SHIFT
     middle = max(np.sqrt(low * high), high / _DEEPEST_REAL_SHIFT)

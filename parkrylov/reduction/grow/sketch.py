@@ -20,13 +20,14 @@ class Sketch:
     """
 
     def __init__(self, system: FullSystem, scale: np.ndarray) -> None:
-        layout, rows = system.layout, min(_ROWS, system.size)
-        own = np.arange(layout.start, layout.stop, dtype=np.uint64)
-        bits = scramble(own)
-        sums = own if system.size <= _ROWS else (bits >> np.uint64(1)) % np.uint64(rows)
+        layout = system.layout
+        rows = min(_ROWS, system.size)
+        unknowns = np.arange(layout.start, layout.stop, dtype=np.uint64)
+        bits = scramble(unknowns)
+        sums = unknowns if system.size <= _ROWS else (bits >> np.uint64(1)) % np.uint64(rows)
         weights = np.where(bits & np.uint64(1), 1.0, -1.0) * scale[:, 0]
         self._comm = system.comm
-        self._S = sp.csr_matrix((weights, (sums.astype(np.int64), np.arange(len(own)))), (rows, len(own)))
+        self._S = sp.csr_matrix((weights, (sums.astype(np.int64), np.arange(len(unknowns)))), (rows, len(unknowns)))
         # By whether they are of the dual side.
         self._sources = {
             is_dual: terms.map(lambda part: total(self._comm, (self._S @ part.local).toarray()))
@@ -38,12 +39,12 @@ class Sketch:
         return total(self._comm, np.array([self._S @ column for column in block.T]).T)
 
     def extend(self, f: Coefficient, product: np.ndarray, adjoint_product: np.ndarray) -> None:
-        """By the sketches of P[f] and of its adjoint, times the next columns of W."""
+        """Add the sketches of P[f] and of its adjoint, times the next columns of W."""
         for is_dual, columns in ((False, product), (True, adjoint_product)):
             self._products[is_dual][f] = np.hstack([self._products[is_dual][f], columns])
 
     def residuals(self, side: Side) -> np.ndarray:
-        """Shaped (row, point, direction)."""
+        """Return their sketches, shaped (row, point, direction)."""
 
         def applied(terms: Terms[np.ndarray], blocks: np.ndarray) -> np.ndarray:
             points, height, directions = blocks.shape

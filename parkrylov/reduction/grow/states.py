@@ -15,17 +15,18 @@ from parkrylov.systems.factors.folding import bound
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.terms import Coefficient
 
-_FEWEST_DIRECTIONS, _STATES_FOR_EACH_DIRECTION = 8, 40
+_FEWEST_DIRECTIONS = 8
+_STATES_FOR_EACH_DIRECTION = 40
 
 
 def most_directions(size: int) -> int:
-    """More ports are sampled by so many random combinations, whose solves cost a small part of a factorisation."""
+    """Return how many random mixtures stand for more ports. Their solves cost a small part of a factorisation."""
     return max(_FEWEST_DIRECTIONS, size // _STATES_FOR_EACH_DIRECTION)
 
 
 @dataclass(frozen=True)
 class Side:
-    """The primal states P^-1 B ports, or the dual ones P^-H L^H ports, as coefficients in W."""
+    """These are the primal states P^-1 B ports, or the dual ones P^-H L^H ports, as coefficients in W."""
 
     is_dual: bool
     points: np.ndarray  # of the s-plane
@@ -35,13 +36,16 @@ class Side:
 
     @classmethod
     def joined(cls, sides: Sequence["Side"]) -> "Side":
-        points, states, ports = map(
-            np.concatenate, zip(*((own.points, own.states, own.ports) for own in sides), strict=True)
+        return cls(
+            sides[0].is_dual,
+            np.concatenate([side.points for side in sides]),
+            np.concatenate([side.states for side in sides]),
+            np.concatenate([side.ports for side in sides]),
+            tuple(item for side in sides for item in side.settings),
         )
-        return cls(sides[0].is_dual, points, states, ports, tuple(item for side in sides for item in side.settings))
 
     def coefficients(self, f: Coefficient) -> np.ndarray:
-        """Those of the term f at the points."""
+        """Return the values of the term f at the points."""
         rows = np.split(self.points, np.cumsum([count for _, count in self.settings])[:-1])
         values = np.concatenate([bound(f, setting)(row) for (setting, _), row in zip(self.settings, rows, strict=True)])
         return values.conj() if self.is_dual else values
@@ -49,8 +53,9 @@ class Side:
     def residuals(
         self, space: KrylovSpace, mix: np.ndarray, *, real_part: bool = False, precise: bool = False
     ) -> np.ndarray:
-        """Column c is the sum over the points i of their residuals times mix[i, :, c]. Collective."""
-        system, is_real_throughout = space.system, real_part and space.system.is_real
+        """Return a block whose column c sums the residuals at the points i, times mix[i, :, c]. Collective."""
+        system = space.system
+        is_real_throughout = real_part and system.is_real
 
         def weighted(f: Coefficient, blocks: np.ndarray) -> np.ndarray:
             combined = np.tensordot(self.coefficients(f)[:, None, None] * blocks, mix, ((0, 2), (0, 1)))
@@ -65,7 +70,7 @@ class Side:
 
 @dataclass(frozen=True)
 class States:
-    """At those of the frequencies where the small matrix is not singular.
+    """They are known at those frequencies where the small matrix is not singular.
 
     The duals of a network's S are those of its terminated model, and have no residuals in the full equations.
     """
