@@ -12,7 +12,7 @@ from parkrylov.systems.terms import Terms
 
 
 def with_initial_forces(system: FullSystem, derivatives: list[np.ndarray]) -> FullSystem:
-    """The system with an input for each power of s that the initial state adds to its Laplace transform."""
+    """Return the system with an input for each power of s that the initial state adds to its Laplace transform."""
     if not derivatives:
         return system
     order = system.order

@@ -16,18 +16,20 @@ _BATCH = 16  # columns at a time, which bounds the tall temporaries
 
 
 class Reduction(NamedTuple):
-    """A reduced model, and the matrix that takes its state to coefficients in W."""
+    """It has a reduced model, and the matrix that takes its state to coefficients in W."""
 
     model: DenseModel
     to_w: np.ndarray
 
 
 class Combination:
-    """W times a small matrix, as far as a projection needs it."""
+    """It acts as W times a small matrix, as far as a projection needs it."""
 
     def __init__(self, W: TallBasis, coefficients: np.ndarray) -> None:
-        self._W, self._coefficients = W, coefficients
-        self.dtype, self.is_real = W.dtype, W.is_real
+        self._W = W
+        self._coefficients = coefficients
+        self.dtype = W.dtype
+        self.is_real = W.is_real
 
     def columns(self, start: int, stop: int) -> np.ndarray:
         return self._W @ self._coefficients[:, start:stop]
@@ -37,7 +39,7 @@ class Combination:
 
 
 class Projection:
-    """Galerkin's if Z is W. Then a symmetric matrix takes one product for each column, and stays symmetric."""
+    """It is Galerkin's if Z is W. Then a symmetric matrix takes one product for each column, and stays symmetric."""
 
     def __init__(
         self,
@@ -49,8 +51,12 @@ class Projection:
         sketch: Sketch | None = None,
     ) -> None:
         """A Galerkin projection can fill a new `sketch` with its products."""
-        self.precise, self.sketch = precise, sketch
-        self._system, self._W, self._Z, self._size = system, W, Z, 0
+        self.precise = precise
+        self.sketch = sketch
+        self._system = system
+        self._W = W
+        self._Z = Z
+        self._size = 0
         dtype = np.result_type(W.dtype, Z.dtype)
         self._P = system.P.map(lambda term: np.zeros((0, 0), dtype if term.is_real else complex))
         self._B = system.B.map(lambda _: np.zeros((0, system.D.shape[1])))
@@ -58,8 +64,9 @@ class Projection:
 
     @phase("project")
     def model(self, size: int) -> DenseModel:
-        """The model on the leading columns. Collective."""
-        system, known = self._system, self._size
+        """Return the model on the leading columns. Collective."""
+        system = self._system
+        known = self._size
         if size > known:
             self._P = self._P.map(lambda matrix: np.pad(matrix, (0, size - known)))
             for start in range(known, size, _BATCH):
@@ -70,7 +77,8 @@ class Projection:
         return DenseModel(P, self._B, self._L, system.D, description=system.description).truncated(size)
 
     def _extend(self, start: int, stop: int) -> None:
-        system, is_galerkin = self._system, self._Z is self._W
+        system = self._system
+        is_galerkin = self._Z is self._W
         right = self._W.columns(start, stop)
         left = right if is_galerkin else self._Z.columns(start, stop)
         self._B = Terms({f: np.vstack([self._B[f], B.adjoint_times(left).conj().T]) for f, B in system.B.items()})
@@ -81,8 +89,10 @@ class Projection:
         for (f, term), product, column in zip(
             system.P.items(), np.hsplit(products, len(system.P)), columns, strict=True
         ):
-            matrix, adjoint_product = self._P[f], None
-            matrix[:stop, start:stop] = column = column if np.iscomplexobj(matrix) else column.real
+            matrix = self._P[f]
+            adjoint_product = None
+            column = column if np.iscomplexobj(matrix) else column.real
+            matrix[:stop, start:stop] = column
             if is_galerkin and (term.is_hermitian or (self._W.is_real and term.is_symmetric)):
                 mirrored = column.conj().T if term.is_hermitian else column.T
                 matrix[start:stop, :stop] = mirrored

@@ -162,7 +162,7 @@ def _solver(system: FullSystem, request: Request) -> ShiftedSolver:
 
 
 def _reference(system: FullSystem, z0: float | None, *, has_initial_state: bool) -> float | None:
-    """The z0 at which S is to keep the tolerance, if there is one."""
+    """Return the z0 at which S is to keep the tolerance, if there is one."""
     description = system.description
     is_network = description.immittance in ("impedance", "admittance") and system.D.shape[0] == system.D.shape[1]
     if z0 is not None and not is_network:
@@ -216,7 +216,7 @@ def _above_rest(description: Description, band: Band) -> Band:
 
 
 def _inner_tolerance(tol: float | None) -> float:
-    """That of an iterative solver: three digits beyond the model's, within what CG can reach and the basis needs."""
+    """Return an iterative solver's: three digits beyond the model's, within what CG can reach and the basis needs."""
     return SolverOptions.tolerance if tol is None else float(np.clip(1e-3 * tol, 1e-12, 1e-7))
 
 

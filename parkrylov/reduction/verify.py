@@ -28,9 +28,9 @@ _Point = tuple[float, Setting]  # a frequency, and values of the free parameters
 
 @dataclass(frozen=True)
 class Verification:
-    """Errors in the sense of the tolerance, by rising frequency. `estimated` is NaN where there is no estimate.
+    """It has errors in the sense of the tolerance, by rising frequency.
 
-    `parameters` has the value of each free one at each frequency.
+    `estimated` is NaN where there is no estimate. `parameters` has the value of each free one at each frequency.
     """
 
     frequencies: np.ndarray
@@ -42,7 +42,7 @@ class Verification:
 def verify_against(
     model: Model, reduced: DenseModel, count: int, band: Band | None, options_prefix: str
 ) -> Verification:
-    """Compare with a solver of its own. The arguments are those of `parkrylov.verify`. Collective."""
+    """Compare by a new solver. The arguments are those of `parkrylov.verify`. Collective."""
     with one_blas_thread(), as_system(model) as full, ExitStack() as stack:
         if full.D.shape != reduced.D.shape:
             raise InputError(
@@ -73,7 +73,7 @@ def _with_stand_in(system: FullSystem, model: DenseModel) -> FullSystem:
 
 
 def what_was_checked(model: DenseModel) -> str | None:
-    """If that is not the model as it stands."""
+    """Say what true solves have checked, if that is not the model as it stands."""
     if not (model.description.modal_damping and model.band):
         return None
     alpha, beta = StandIn.of(model.description.modal_damping, model.band[1])
@@ -84,25 +84,29 @@ def what_was_checked(model: DenseModel) -> str | None:
 
 
 def report_rows(checked: Verification) -> list[dict[str, Any]]:
-    rows = zip(checked.frequencies, checked.errors, checked.estimated, strict=True)
-    return [
-        {"frequency": float(frequency), "error": float(error), "estimated": None if np.isnan(guess) else float(guess)}
-        | (
-            {"parameters": {name: float(own[k]) for name, own in checked.parameters.items()}}
-            if checked.parameters
-            else {}
-        )
-        for k, (frequency, error, guess) in enumerate(rows)
-    ]
+    rows = []
+    for k, estimated in enumerate(checked.estimated.tolist()):
+        row: dict[str, Any] = {
+            "frequency": float(checked.frequencies[k]),
+            "error": float(checked.errors[k]),
+            "estimated": None if np.isnan(estimated) else estimated,
+        }
+        if checked.parameters:
+            row["parameters"] = {name: float(values[k]) for name, values in checked.parameters.items()}
+        rows.append(row)
+    return rows
 
 
 def _as_fixed_as(model: DenseModel, system: FullSystem) -> DenseModel:
-    """With the parameters pinned that the system has pinned."""
-    theirs, own = ({parameter.name: parameter for parameter in one.description.parameters} for one in (system, model))
-    for name in theirs.keys() ^ own.keys():
-        if (theirs | own)[name].is_free:
-            raise InputError(f"only the {'full' if name in theirs else 'reduced'} model has the parameter {name}")
-    pinned = {name: parameter.low for name, parameter in theirs.items() if not parameter.is_free and name in own}
+    """Pin the parameters that the system has pinned."""
+    of_full = {parameter.name: parameter for parameter in system.description.parameters}
+    of_reduced = {parameter.name: parameter for parameter in model.description.parameters}
+    for name in of_full.keys() ^ of_reduced.keys():
+        if (of_full | of_reduced)[name].is_free:
+            raise InputError(f"only the {'full' if name in of_full else 'reduced'} model has the parameter {name}")
+    pinned = {
+        name: parameter.low for name, parameter in of_full.items() if not parameter.is_free and name in of_reduced
+    }
     return model.at(model.description.box.checked(pinned))
 
 
@@ -113,13 +117,16 @@ def verify_with(
         raise InputError("the reduced model was made at given shifts and has no band, so name one to verify it in")
     points = _points(model, count, band, system)
     model = with_sparse_damping(model)
-    band, z0, truths = checked_band(band or model.band), model.description.z0, {}
-    pinned = tuple((own.name, own.low) for own in model.description.parameters if not own.is_free)
+    band = checked_band(band or model.band)
+    z0 = model.description.z0
+    truths = {}
+    pinned = tuple((one.name, one.low) for one in model.description.parameters if not one.is_free)
     on_root(system.comm, lambda: require_values(system.factors, np.array([frequency for frequency, _ in points])))
     for number, (frequency, setting) in enumerate(points, 1):
         may_stop(system.comm, at_once=True)
         tell(system.comm, f"verifying at {hertz_text(frequency)}, {number} of {len(points)}", transient=True)
-        s, full = 2j * np.pi * frequency, system.rebound(pinned + setting)
+        s = 2j * np.pi * frequency
+        full = system.rebound(pinned + setting)
         solver.use(setting + pinned if system.description.box.free else ())
         with solver.iterating_if_short_of_memory():
             truths[frequency, setting] = (
@@ -129,12 +136,12 @@ def verify_with(
         np.array([frequency for frequency, _ in points]),
         on_root(system.comm, lambda: _errors(model, band, truths)),
         np.array(list(points.values())),
-        {own.name: np.array([dict(setting)[own.name] for _, setting in points]) for own in model.description.box.free},
+        {name: np.array([dict(setting)[name] for _, setting in points]) for name, _ in model.description.box.nominal},
     )
 
 
 def _points(model: DenseModel, count: int, band: Band | None, system: FullSystem) -> dict[_Point, float]:
-    """By rising frequency, with the estimated error at each."""
+    """Return the points by rising frequency, with the estimated error at each."""
     box = model.description.box
     settings = model.doubtful_settings or [box.nominal] * len(model.doubtful)
     points: dict[_Point, float] = {}
@@ -150,22 +157,23 @@ def _points(model: DenseModel, count: int, band: Band | None, system: FullSystem
 
 
 def _errors(model: DenseModel, band: Band, truths: dict[_Point, NetworkResponse]) -> np.ndarray:
-    grid, errors = even_grid((lowest_positive(band), band[1]), 101, 20), dict.fromkeys(truths, 0.0)
+    grid = even_grid((lowest_positive(band), band[1]), 101, 20)
+    errors = dict.fromkeys(truths, 0.0)
     settings = {setting for _, setting in truths}
     for setting, target in itertools.product(settings, promised_targets(model.description)):
-        reduced, own = target.of(model.at(setting)), [point for point in truths if point[1] == setting]
-        exact = np.array([target.part_of(truths[point]) for point in own])
-        values = reduced.response(grid)
-        norm = target.promised_norm(model, grid, values)
-        found = norm.errors(exact, reduced.response(np.array([frequency for frequency, _ in own])))
-        errors |= {point: max(errors[point], error) for point, error in zip(own, found, strict=True)}
+        reduced = target.at(setting).of(model)
+        points = [point for point in truths if point[1] == setting]
+        exact = np.array([target.part_of(truths[point]) for point in points])
+        norm = target.promised_norm(model, grid, reduced.response(grid))
+        found = norm.errors(exact, reduced.response(np.array([frequency for frequency, _ in points])))
+        errors |= {point: max(errors[point], error) for point, error in zip(points, found, strict=True)}
     return np.array(list(errors.values()))
 
 
 def _spread(model: DenseModel, band: Band, count: int) -> np.ndarray:
-    """From the band's top downwards, at peaks if there are enough."""
-    spectrum = features_of(promised_targets(model.description)[0].of(model), (lowest_positive(band), band[1]))
-    candidates = spectrum.allowed(np.r_[spectrum.peaks(), spectrum.band])
+    """Return frequencies from the band's top downwards, at peaks if there are enough."""
+    features = features_of(promised_targets(model.description)[0].of(model), (lowest_positive(band), band[1]))
+    candidates = features.allowed(np.r_[features.peaks(), features.band])
     if len(candidates) < count:
-        candidates = spectrum.allowed(np.r_[candidates, even_grid(spectrum.band, count + 1, 1)])
+        candidates = features.allowed(np.r_[candidates, even_grid(features.band, count + 1, 1)])
     return candidates[np.linspace(len(candidates) - 1, 0, count).round().astype(int)]

@@ -125,7 +125,7 @@ def samples(monkeypatch):
         return miss
 
     monkeypatch.setattr(Confirmation, "check", recording)
-    monkeypatch.setattr(Confirmation, "_residual_target", 1e-10)
+    monkeypatch.setattr(Confirmation, "_allowed_residual", 1e-10)
     return found
 
 
@@ -189,14 +189,14 @@ def test_a_sum_of_the_residuals_does_not_pass_a_wrong_basis():
 
 
 def test_a_model_whose_true_solves_do_not_converge_is_not_called_converged(monkeypatch):
-    monkeypatch.setattr(Confirmation, "_residual_target", 0.0)
+    monkeypatch.setattr(Confirmation, "_allowed_residual", 0.0)
     monkeypatch.setattr(TrueSolutions, "iterate", lambda self: None)
     with pytest.raises(ToleranceError, match=r"no true solve at .*Hz converged, so the model is not confirmed"):
         parkrylov.reduce(chain(30, ports=(0,)).system(), band=BAND)
 
 
 def test_a_point_beyond_the_iterations_reach_gets_a_factorisation(monkeypatch):
-    monkeypatch.setattr(Confirmation, "_residual_target", 1e-11)
+    monkeypatch.setattr(Confirmation, "_allowed_residual", 1e-11)
     monkeypatch.setattr("parkrylov.reduction.confirmation.confirm._CYCLES", 0)
     full = chain(300, ports=(0,))
     model = parkrylov.reduce(full.system(), band=BAND, tol=1e-2)

@@ -8,13 +8,13 @@ from parkrylov.systems.frequencies import Band, lowest_positive
 
 
 def count_resonances(model: DenseModel, band: Band) -> int:
-    """Those in the band, by Sylvester's law of inertia."""
+    """Count those in the band, by Sylvester's law of inertia."""
     low, high = (la.eigvalsh(_lossless(model, frequency)) for frequency in (lowest_positive(band), band[1]))
     return int((high < 0).sum() - (low < 0).sum())
 
 
 def unsettled_resonances(model: DenseModel, smaller_size: int, band: Band) -> np.ndarray:
-    """The frequencies of those in the band, by how much of their shape lies beyond the leading states, most first.
+    """Return those in the band, by how much of their shape lies beyond the leading states, the most first.
 
     There are none unless the model has a definite stiffness and mass.
     """

@@ -22,7 +22,7 @@ class Anchors:
 
 
 def find_anchors(system: CircuitSystem, solver: CircuitSolver, *, with_duals: bool) -> Anchors | None:
-    """For one factorisation, or rarely two. None, with a warning, if the circuit has no limit at 0 Hz. Collective."""
+    """Solve at 0 Hz, for one factorisation or rarely two. If there is no limit, warn and return None. Collective."""
     tell(system.comm, "solving at 0 Hz")
     try:
         solver.move_to(0.0)
@@ -41,14 +41,14 @@ def find_anchors(system: CircuitSystem, solver: CircuitSolver, *, with_duals: bo
 
 
 def _limits(system: CircuitSystem, states: np.ndarray) -> np.ndarray:
-    """The limit of each column at s = 0, or its direction if it grows without bound."""
+    """Return the limit of each column at s = 0, or its direction if it grows without bound."""
     sizes = np.array([largest(system.comm, column) for column in states.T])
     states = states / np.where(sizes > 1 / VANISHING, sizes, 1.0)
     return np.where(np.abs(states) > VANISHING, states, 0.0)
 
 
 def _independent(system: CircuitSystem, states: np.ndarray) -> np.ndarray:
-    """Orthonormal combinations. They are formed row by row, so that nodes at one voltage stay at just one."""
+    """Return orthonormal combinations. They are formed row by row, so that nodes at one voltage stay at just one."""
     nothing = np.empty((0, len(states)))
     _, echelon, kept = orthogonalize(system.comm, nothing, states, DEFLATION_TOLERANCE)
     return states[:, kept] @ np.linalg.inv(echelon[:, kept])

@@ -25,9 +25,10 @@ class Condensation:
         is_static = ~np.isin(fields, fields[np.any(dynamics, axis=0) | np.any(dynamics, axis=1)])
         if is_static.all() or not is_static.any():
             return None
-        rows, B = model.P[ONE][is_static], model.B.constant()[is_static]
+        rows = model.P[ONE][is_static]
         try:
-            driven, following = (np.linalg.solve(rows[:, is_static], right) for right in (B, -rows * ~is_static))
+            driven = np.linalg.solve(rows[:, is_static], model.B.constant()[is_static])
+            following = np.linalg.solve(rows[:, is_static], -rows * ~is_static)
         except np.linalg.LinAlgError:
             return None
         lengths = np.linalg.norm(driven, axis=0)
@@ -35,7 +36,7 @@ class Condensation:
         return cls(is_static, np.eye(model.size)[:, is_static] @ driven, following)
 
     def completed(self, basis: np.ndarray) -> np.ndarray:
-        """From a basis whose columns each lie in one field."""
+        """Let the static fields follow, in a basis whose columns each lie in one field."""
         moving = basis[:, basis[~self.is_static].any(axis=0)]
         moving[self.is_static] = self.following @ moving
         return np.hstack([self.driven, moving])

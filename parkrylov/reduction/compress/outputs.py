@@ -1,4 +1,4 @@
-"""Outputs that a projected model's own states give poorly, such as the reactions of supports.
+"""Outputs that a projected model's states give poorly, such as the reactions of supports.
 
 With T the dual states at one real point, L V x + T^H (B - P(s) V x) has the error of a mass force, where L V x has that
 of an elastic one. Structural dynamics knows this as the summation of forces. A Galerkin residual is orthogonal to V, so
@@ -13,7 +13,7 @@ from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.small.lu import DenseSolver
 from parkrylov.systems.terms import Power, Terms
 
-# Below this share of the largest energy, rounding is over 1e-9 of a state's own, and may make its poles grow.
+# Below this share of the largest energy, rounding is over 1e-9 of a state's energy, and may make its poles grow.
 _LEAST_ENERGY = 1e-7
 
 
@@ -34,8 +34,9 @@ def without_idle_multipliers(model: DenseModel, V: np.ndarray) -> np.ndarray:
 
 
 def with_corrected_outputs(model: DenseModel, V: np.ndarray) -> DenseModel:
-    """The model on a real basis V."""
-    rate, projected = model.typical_rate(), model.projected(V)
+    """Return the model on a real basis V."""
+    rate = model.typical_rate()
+    projected = model.projected(V)
     solver = DenseSolver(model.P, rate)
     if not solver.factorize(rate):
         return projected

@@ -2,5 +2,5 @@
 
 The estimate compares nested models, which also agree when a step has added nothing useful. So before a basis counts as
 converged, the full equations are solved at frequencies across the band and at the doubtful ones. GMRES iterates around
-the factor that the solver holds, and a solution counts only if its true residual is small.
+the factorisation that the solver holds, and a solution counts only if its true residual is small.
 """

@@ -21,7 +21,7 @@ from parkrylov.reduction.problem import Problem
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.modal import with_sparse_damping
 
-_CYCLES = 3  # of GMRES around one factor
+_CYCLES = 3  # of GMRES around one factorisation
 
 
 class Confirmation:
@@ -86,7 +86,7 @@ class Confirmation:
         return {"points": rows, "misses": self.misses, "seconds": self._seconds}
 
     @property
-    def _residual_target(self) -> float:
+    def _allowed_residual(self) -> float:
         """Return the residual that hides no mode whose peak would exceed the tolerance, however sharp it may be.
 
         A mode that is missing from the states counts squared if the basis has the dual states too.
@@ -98,7 +98,7 @@ class Confirmation:
         points = [replace(point, mixture=self._comm.bcast(point.mixture)) for point in points]
         equations = Equations(self._space, to_w, points)
         precise = self._expansion.projection.precise
-        solutions = TrueSolutions(self._space, equations, self._residual_target, precise=precise)
+        solutions = TrueSolutions(self._space, equations, self._allowed_residual, precise=precise)
 
         def is_undecided() -> bool:
             if solutions.is_solved.all():

@@ -14,14 +14,15 @@ from parkrylov.reduction.assess.findings import Examination, Findings
 from parkrylov.systems.factors.parameters import Setting, setting_text
 from parkrylov.systems.frequencies import hertz_text
 
-# One point is drawn between each two of these shares of the examined frequencies. The top converges last.
+# Guards the promise: one point is drawn between each two of these shares of the examined frequencies, as the top
+# converges last. So many more lie at the largest estimated errors.
 _STRETCHES = (0.0, 0.3, 0.6, 0.9, 1.0)
 _DOUBTFUL_POINTS = 2
 
 
 @dataclass(frozen=True)
 class Point:
-    """One target at one frequency, driven by one mixture of the inputs."""
+    """This is one target at one frequency, driven by one mixture of the inputs."""
 
     estimate: ErrorEstimate  # at this frequency alone
     evaluator: Evaluator  # of the target's model on the whole basis

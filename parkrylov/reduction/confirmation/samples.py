@@ -12,7 +12,7 @@ from parkrylov.systems.dense import DenseModel
 
 @dataclass(frozen=True)
 class TrueSample:
-    """A target's true outputs at a point, and the relative residual of the solution that gave them."""
+    """It has a target's true outputs at a point, and the relative residual of the solution that gave them."""
 
     point: Point
     outputs: np.ndarray

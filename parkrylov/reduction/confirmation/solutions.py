@@ -1,4 +1,4 @@
-"""True solutions, by GMRES from the basis's own states.
+"""True solutions, by GMRES from the basis's states.
 
 With A the matrix that the solver holds, and Q the Galerkin solve in the basis, the correction (I - Q P) t solves
 
@@ -19,23 +19,25 @@ from parkrylov.reduction.confirmation.equations import Equations
 from parkrylov.solvers.gmres import gmres_cycle
 
 _STEPS_IN_A_CYCLE = 12  # each holds two real vectors for each point
-_MARGIN = 0.5  # of a cycle's target, since an inexact solver leaves more than the recurrence says
-_ROUNDING_MARGIN = 10  # one sample of the rounding errors may be this much below another
-_MARGIN_OF_A_SUM = 100  # its terms may cancel in part
+_MARGIN = 0.5  # of a cycle's goal, since an inexact solver leaves more than the recurrence says
+# Guards the promise: one sample of the rounding errors may be this much below another.
+_ROUNDING_MARGIN = 10
+# Guards the promise: a sum of residuals may be this much smaller than its largest term.
+_MARGIN_OF_A_SUM = 100
 _TINY = np.finfo(float).tiny
 
 
 class TrueSolutions:
     """Each is the basis's state plus a correction. Every method is collective.
 
-    A point is solved once its relative residual is within the target, or within what rounding allows there.
+    A point is solved once its relative residual is within the `allowed` one, or within what rounding allows there.
     """
 
-    def __init__(self, space: KrylovSpace, equations: Equations, target: float, *, precise: bool) -> None:
+    def __init__(self, space: KrylovSpace, equations: Equations, allowed: float, *, precise: bool) -> None:
         self._space = space
         self._equations = equations
         self._comm = space.system.comm
-        self._target = target
+        self._allowed = allowed
         every = np.arange(len(equations.points))
         self._forces = equations.forces()
         self._states = equations.galerkin(self._forces, every)
@@ -51,13 +53,13 @@ class TrueSolutions:
         self._references = np.ones(len(every))
 
     def measure(self) -> None:
-        """Find the residuals of the points that are not solved, with the factor that the solver holds now.
+        """Find the residuals of the points that are not solved, with the factorisation that the solver holds now.
 
         They are relative to A^-1 b, or to the states if A is so near a pole that those are shorter.
         """
         columns = np.flatnonzero(~self.is_solved)
         residuals = self._true_residuals(columns)
-        # An iteration pays for each column, whereas a factor solves a block at little more than the price of one.
+        # An iteration pays for each column, whereas a direct solver takes a block at little more than the price of one.
         if not self._space.solver.traits.solves_blocks and self._pass_together(residuals, columns):
             return
         self._keep(self._solved_beside_the_forces(residuals, columns), columns)
@@ -68,7 +70,7 @@ class TrueSolutions:
         phases = np.exp(2j * np.pi * np.random.default_rng(self._space.W.size).random(len(columns)))
         solved = self._solved_beside_the_forces(residuals @ (phases / sizes)[:, None], columns)
         bounds = _MARGIN_OF_A_SUM * column_norms(self._comm, solved) * sizes / self._references[columns]
-        if not (bounds <= self._target).all():
+        if not (bounds <= self._allowed).all():
             return False
         self.residuals[columns] = bounds
         self.is_solved[columns] = True
@@ -88,7 +90,7 @@ class TrueSolutions:
         return np.maximum(column_norms(self._comm, self._states[:, columns] / self._space.W.scale), _TINY)
 
     def iterate(self) -> None:
-        """Make one cycle for the points that are not solved. They must have been measured with this factor."""
+        """Make one cycle for the points that are not solved. They must have been measured with this factorisation."""
         columns = np.flatnonzero(~self.is_solved)
         if not len(columns):
             return
@@ -96,7 +98,7 @@ class TrueSolutions:
         def times(scaled: np.ndarray, places: np.ndarray) -> np.ndarray:
             return self._solved(self._equations.times(self._deflated(scaled, columns[places]), columns[places]))
 
-        goals = _MARGIN * self._target * self._references[columns]
+        goals = _MARGIN * self._allowed * self._references[columns]
         steps, _ = gmres_cycle(self._comm, times, self._solved_residuals[:, columns], goals, _STEPS_IN_A_CYCLE)
         self.corrections[:, columns] += self._deflated(steps, columns)
         self._keep(self._solved(self._true_residuals(columns)), columns)
@@ -118,7 +120,7 @@ class TrueSolutions:
     def _keep(self, solved_residuals: np.ndarray, columns: np.ndarray) -> None:
         self._solved_residuals[:, columns] = solved_residuals
         self.residuals[columns] = column_norms(self._comm, solved_residuals) / self._references[columns]
-        self.is_solved[columns] = self.residuals[columns] <= self._target
+        self.is_solved[columns] = self.residuals[columns] <= self._allowed
 
     def _rounding(self, columns: np.ndarray) -> np.ndarray:
         """Return the residuals that rounding alone leaves, from two ways to multiply the same states."""

@@ -10,7 +10,8 @@ from parkrylov.systems.terms import Power
 
 # A round has a step for each of these multiples of the shift.
 _POINTS_OF_A_ROUND = (0.5, 2.0, 0.25, 4.0)
-_EXACT = 1e-9  # a relative residual that only a solve at this very shift leaves
+# Guards the promise: only a solve at this very shift leaves such a relative residual.
+_EXACT = 1e-9
 
 
 class TailShift:
