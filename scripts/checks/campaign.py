@@ -15,6 +15,7 @@ import coupled_systems as coupled
 import numpy as np
 import random_systems as plain
 import scipy.sparse as sp
+from attempts import best_model
 from mpi4py import MPI
 from random_systems import Case
 from true_answers import is_stable, poles_of, polynomial_form, true_response
@@ -141,10 +142,7 @@ def try_case(
     """Return the true error, the model, whether it has lost the system's stability, and whether a warning said so."""
     with build(case, comm) as system, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", parkrylov.ModelWarning)
-        try:
-            model = parkrylov.reduce(system, band=case.band, tol=tol, expansion=expansion, **case.options)
-        except parkrylov.ToleranceError as error:
-            model = error.model
+        model = best_model(system, band=case.band, tol=tol, expansion=expansion, **case.options)
         was_warned = any("unstable" in str(warning.message) for warning in caught)
         error, lost_stability = comm.bcast(judge(case, model) if comm.rank == 0 else None)
     return error, model, lost_stability, was_warned

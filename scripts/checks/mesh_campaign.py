@@ -11,6 +11,7 @@ import time
 import warnings
 
 import numpy as np
+from attempts import best_model
 from mesh_reference import Reference
 from mpi4py import MPI
 from random_meshes import MeshCase, cavity, solid
@@ -32,10 +33,7 @@ def draw(seed: int, fewest: int, most: int) -> tuple[MeshCase, float]:
 def reduced(case: MeshCase, tol: float, comm: MPI.Comm = MPI.COMM_SELF) -> parkrylov.ReducedModel:
     outputs = [None] * case.output_power + [case.B.T]
     with parkrylov.higher_order([case.K, case.C, case.M], B=case.B, L=outputs, comm=comm) as system:
-        try:
-            return parkrylov.reduce(system, band=case.band, tol=tol)
-        except parkrylov.ToleranceError as error:
-            return error.model
+        return best_model(system, band=case.band, tol=tol)
 
 
 def true_error(reference: Reference, model: parkrylov.ReducedModel) -> tuple[float, float]:

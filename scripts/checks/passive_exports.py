@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse.linalg as sla
+from attempts import best_model
 from drop_in import Z0
 from mpi4py import MPI
 from ngspice import simulate
@@ -104,10 +105,7 @@ def exported(case: Case, tol: float, z0: float | None) -> tuple[str, tuple[float
         warnings.simplefilter("ignore", parkrylov.ModelWarning)
         inner = unwrap(plain)
         system = wrap(replace(inner, description=replace(inner.description, immittance="impedance")))
-        try:
-            model = parkrylov.reduce(system, band=case.band, tol=tol, z0=z0)
-        except parkrylov.ToleranceError as error:
-            model = error.model
+        model = best_model(system, band=case.band, tol=tol, z0=z0)
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", parkrylov.ModelWarning)
         form = exportable(unwrap(model), is_checked_later=True).model

@@ -21,6 +21,7 @@ import numpy as np
 import scipy.io
 import scipy.linalg as la
 import scipy.sparse as sp
+from attempts import best_model
 from mpi4py import MPI
 
 import parkrylov
@@ -156,13 +157,6 @@ def true_error(case: Case, model: parkrylov.ReducedModel, *, each_entry: bool) -
     return float((errors / np.maximum(sizes, 1e-3 * np.median(sizes[: len(even)], axis=0))).max())
 
 
-def reduced(system: parkrylov.System, **options: object) -> parkrylov.ReducedModel:
-    try:
-        return parkrylov.reduce(system, **options)
-    except parkrylov.ToleranceError as error:
-        return error.model
-
-
 def trial(seed: int) -> tuple[str, str]:
     """The verdict, and a line on the run."""
     case, band = random_case(rng := np.random.default_rng(seed))
@@ -172,12 +166,12 @@ def trial(seed: int) -> tuple[str, str]:
     with tempfile.TemporaryDirectory() as folder, case.load(folder) as system:
         options = {"band": band, "each_entry": each_entry, "checkpoint": Path(folder, "saved")}
         if start == "looser":
-            reduced(system, tol=min(tol * 10.0 ** rng.integers(6), 1e-2), **options)
+            best_model(system, tol=min(tol * 10.0 ** rng.integers(6), 1e-2), **options)
         if start == "stopped":
             calls, last_call = itertools.count(), rng.integers(40)
             with suppress(parkrylov.Interrupted):
-                reduced(system, tol=tol, should_stop=lambda: next(calls) >= last_call, **options)
-        model = reduced(system, tol=tol, **options)
+                best_model(system, tol=tol, should_stop=lambda: next(calls) >= last_call, **options)
+        model = best_model(system, tol=tol, **options)
     error = true_error(case, model, each_entry=each_entry)
     verdict = "ok" if error <= tol else "WRONG"
     if not model.converged:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from attempts import best_model
 from mpi4py import MPI
 from random_terms import KINDS, Case, Term, power
 from scipy.optimize import minimize
@@ -171,10 +172,7 @@ def run(seed: int, comm: MPI.Comm = MPI.COMM_SELF) -> Outcome:
     case, tol = KINDS[seed % len(KINDS)](rng), 10.0 ** -int(rng.integers(2, 9))
     with build(case, comm) as system, warnings.catch_warnings():
         warnings.simplefilter("ignore", parkrylov.ModelWarning)
-        try:
-            model = parkrylov.reduce(system, band=case.band, tol=tol, each_entry=bool(rng.random() < _SHARE_BY_ENTRY))
-        except parkrylov.ToleranceError as error:
-            model = error.model
+        model = best_model(system, band=case.band, tol=tol, each_entry=bool(rng.random() < _SHARE_BY_ENTRY))
     return Outcome(seed, tol, comm.bcast(Judge(case, model, tol).worst(rng) if comm.rank == 0 else None), model)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg as la
+from attempts import best_model
 from dense import Dense, chain, promised_error
 
 import parkrylov
@@ -81,10 +82,7 @@ def test_true_solves_alone_catch_the_stall():
 @pytest.mark.parametrize("expansion", ["krylov", "residual"])
 def test_true_solves_alone_never_let_a_wrong_model_pass(expansion):
     full = chain(ports=(0,))
-    try:
-        model = parkrylov.reduce(full.system(), band=BAND, expansion=expansion)
-    except ToleranceError as error:
-        model = error.model
+    model = best_model(full.system(), band=BAND, expansion=expansion)
     assert model.report["confirmation"]["misses"] > 0
     assert not model.converged or promised_error(full.response(GRID), model.sweep(GRID)) < 1e-6
 

@@ -6,6 +6,7 @@ import campaign
 import numpy as np
 import pytest
 import scipy.io
+from attempts import best_model
 from dense import COMM, promised_error
 from random_systems import Case
 from true_answers import true_response
@@ -52,10 +53,7 @@ def test_a_null_space_that_rounding_moves_into_the_band_spoils_only_its_bottom(n
     case, tol = stored(f"null-space-in-band-{number}")
     grid = np.geomspace(1e-7, 1e-3, 9)
     with campaign.build(case, COMM) as system:
-        try:
-            model = parkrylov.reduce(system, band=case.band, tol=tol)
-        except parkrylov.ToleranceError as error:
-            model = error.model
+        model = best_model(system, band=case.band, tol=tol)
     assert promised_error(true_response(case, grid), model.sweep(grid)) < tol
     # At the band's bottom, the last bits of the matrices change the response by about the tolerance.
     assert model.converged or "rounding" in model.report["shortfall"]
