@@ -37,9 +37,10 @@ def _assigned(sheet: Sheet, columns: list[Column], misfits: list[Column], inputs
     """By name if all inputs are named, and otherwise in order. Misfits are passed over if enough others remain."""
     fitting = [column for column in columns if column not in misfits]
     candidates = fitting if len(fitting) >= len(inputs) else columns
-    for name_in in (_exact_name, _mentioned_name):
-        names = {column: name_in(column, inputs) for column in (*candidates, *columns)}
-        by_name = {name: column for column, name in reversed(names.items())}
+    exact = {column: _exact_name(column, inputs) for column in (*candidates, *columns)}
+    names = {column: name or _mentioned_name(column, inputs) for column, name in exact.items()}
+    for known in (exact, names):
+        by_name = {name: column for column, name in reversed(known.items())}
         if all(name in by_name for name in inputs):
             return [by_name[name] for name in inputs]
     signals = candidates[: len(inputs)]
@@ -69,11 +70,11 @@ def _exact_name(column: Column, inputs: Sequence[str]) -> str | None:
 
 
 def _mentioned_name(column: Column, inputs: Sequence[str]) -> str | None:
-    """Also the only one that the heading has among its words, with or without its kind."""
+    """Return the only input that the heading has among its words, with or without its kind."""
     words = set(re.split(r"[\s()\[\]]", column.heading.lower()))
     # A number may be anything else, and a letter in brackets a unit.
     letters = [word for word in re.split(r"[\s_-]", column.name.lower()) if len(word) == 1 and word.isalpha()]
     telling = [name for name in inputs if len(name) > 1 and not name.isdigit()]
     found = [name for name in telling if {name.lower(), re.sub(r"(?<=:\d):[a-z]+$", "", name.lower())} & words]
     found += [name for name in inputs if name.lower() in letters or (name.isupper() and name in column.bracketed[1:])]
-    return _exact_name(column, inputs) or (found[0] if len(found) == 1 else None)
+    return found[0] if len(found) == 1 else None
