@@ -123,6 +123,12 @@ def test_damping_is_read_as_its_heading_says(folder, heading, cell):
     assert ratios == pytest.approx([0.005] * 2, rel=1e-12)
 
 
+@pytest.mark.parametrize(("heading", "cell"), [("quality", 100), ("eta", 0.01), ("log dec", 0.0314163)])
+def test_a_measure_of_damping_is_found_among_other_columns(folder, heading, cell):
+    ratios = ratios_by_frequency(sheet(folder, f"Hz,mass,{heading}\n10,0.3,{cell}\n90,0.2,{cell}\n"))[1]
+    assert ratios == pytest.approx([0.005] * 2, rel=1e-5)
+
+
 def test_ratios_beyond_critical_damping_are_refused(folder):
     with pytest.raises(InputError, match=r"u\.csv: the column 'damping' reaches a ratio of 3"):
         ratios_by_frequency(sheet(folder, "Hz,damping\n10,2\n90,3\n"))

@@ -29,6 +29,11 @@ _IMAGINARY = (
     rf'|.*\w({_PRIME}{{2}}|["\N{{DOUBLE PRIME}}\N{{RIGHT DOUBLE QUOTATION MARK}}])'
 )
 _LOSS_FACTOR = r"loss.?(factor|tan)|verlustfa|tan.?(d|δ)|(eta|df|d?lf)(?![a-z])|η"
+# These are the headings of the measures of damping.
+_RATIO = r".*(damp|dämpf|ratio|zeta|ζ|crit|%|verlust)"
+_QUALITY = r"q(?![a-z0-9])|quality"
+_TWICE_THE_RATIO = rf".*(loss|structural|\beta\b|η)|{_LOSS_FACTOR}"
+_DECREMENT = r".*(de[ck]rement|log.{0,2}de[ck])"
 _PERCENT = r".*(%|per ?cent|prozent|pour ?cent|(?<![a-z])(pct|perc|pc)(?![a-z]))"
 _NEITHER = r".*(phase|angle|magnitude|damping|[|*°θφδ]|(?<![a-z])(mag|abs|deg|db|theta|phi|delta)(?![a-z]))"
 _CONDITION = r"temp|time|zeit|strain|t(?![a-z0-9])"
@@ -62,9 +67,7 @@ def values_by_frequency(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
 def ratios_by_frequency(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
     """Hertz and ratios of critical damping, from a column of those, of percentages, of loss factors or of Q."""
     frequencies, others = _frequencies(sheet, may_step=True)
-    column = (
-        sheet.headed(r".*(damp|dämpf|ratio|zeta|ζ|crit|%|loss|verlust|de[ck]rement)|q(?![a-z0-9])", others) or others[0]
-    )
+    column = sheet.headed("|".join([_RATIO, _QUALITY, _TWICE_THE_RATIO, _DECREMENT]), others) or others[0]
     if len(frequencies) > 2 and np.array_equal(frequencies, np.arange(len(frequencies)) + 1) and not column.heading:
         raise InputError(f"{sheet.source}: its first column counts modes; give their frequencies, under the heading Hz")
     sheet.leave_out([other for other in others if other is not column])
@@ -79,16 +82,16 @@ def ratios_by_frequency(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
 
 def _ratios(sheet: Sheet, column: Column) -> np.ndarray:
     values, place = sheet.finite(column), f"{sheet.source}: the column {column}"
-    if sheet.headed(r"q(?![a-z0-9])|quality", [column]):
+    if sheet.headed(_QUALITY, [column]):
         sheet.notes.append(f"{place} is read as 1 over twice the ratio")
         return np.divide(0.5, values, out=np.full(len(values), np.inf), where=values != 0)
     if is_in_percent := _is_in_percent(sheet, column):
         sheet.notes.append(f"{place} is read as percentages")
         values = values / 100
-    if sheet.headed(rf".*(loss|structural|\beta\b|η)|{_LOSS_FACTOR}", [column]):
+    if sheet.headed(_TWICE_THE_RATIO, [column]):
         sheet.notes.append(f"{place} is read as twice the ratio")
         return values / 2
-    if sheet.headed(r".*(de[ck]rement|log.{0,2}de[ck])", [column]):
+    if sheet.headed(_DECREMENT, [column]):
         sheet.notes.append(f"{place} is read as logarithmic decrements")
         return values / np.hypot(2 * np.pi, values)
     if not is_in_percent:
