@@ -59,6 +59,7 @@ class Gauge:
         """Make the model on the whole basis, which is to be compared with the one on `smaller_size` columns."""
         self.reduction = self.form.reduction(self.band, smaller_size)
         self._smaller_size = smaller_size
+        self._measured: list[list[Rounding]] = []  # at each setting at which this model has been examined
         self._deepest_dip = deepest_dip(self.reduction.model, self._problem.targets[0].partition, self.form.comm)
 
     def extend_precision(self) -> bool:
@@ -123,6 +124,9 @@ class Gauge:
         if (is_noisy & is_promised).any() and self.extend_precision():
             return self.examined(setting)
         judged = self._judged(self._above_the_origin(estimates))
+        # Rounding varies by chance, so the settings that are only sampled get the worst that has been measured.
+        self._measured.append(self._roundings)
+        self._roundings = [Rounding.worst_of(of_a_target) for of_a_target in zip(*self._measured, strict=True)]
         evaluators = [estimator.evaluator for estimator in estimators]
         return Examination(**vars(judged), features=replace(features, band=self.band), evaluators=evaluators)
 

@@ -1,5 +1,6 @@
 """The error that rounding leaves in a small model's response, as measured against the full matrices."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,10 @@ class Rounding(NamedTuple):
 
     multiple: float
     limit: float = np.inf
+
+    @classmethod
+    def worst_of(cls, measured: Sequence["Rounding"]) -> "Rounding":
+        return cls(max(rounding.multiple for rounding in measured), max(rounding.limit for rounding in measured))
 
     def noise_of(self, estimate: ErrorEstimate) -> np.ndarray:
         """Return the error at the estimate's frequencies. It is infinite where the model is singular."""
