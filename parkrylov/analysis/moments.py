@@ -5,7 +5,7 @@ import numpy as np
 from parkrylov.errors import InputError
 from parkrylov.krylov.system_recurrences import checked_shift, taylor_weight
 from parkrylov.parallel.runtime import one_blas_thread
-from parkrylov.systems.dense import Model, as_system, fixed_at, require_polynomial
+from parkrylov.systems.models import Model, as_system, fixed_at, require_polynomial
 
 
 def taylor_coefficients(model: Model, s0: complex, k: int, options_prefix: str) -> np.ndarray:

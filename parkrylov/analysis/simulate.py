@@ -17,10 +17,11 @@ from parkrylov.analysis.transient.waveforms import Corners, Signal, departures, 
 from parkrylov.errors import InputError, warn
 from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.runtime import one_blas_thread
-from parkrylov.systems.dense import DenseModel, Model, fixed_at, require_polynomial
+from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.description import Transient
 from parkrylov.systems.frequencies import MOST_POINTS
 from parkrylov.systems.linearization import Linearization
+from parkrylov.systems.models import Model, fixed_at, require_polynomial
 
 _FEWEST_POINTS = 1001
 _COMPLEX = 1e-6  # of an output; a smaller imaginary part is rounding

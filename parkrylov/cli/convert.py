@@ -21,7 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace, job: "Job") -> None:
     from parkrylov.interface.files import save
     from parkrylov.interface.models import wrap
-    from parkrylov.systems.dense import as_system
+    from parkrylov.systems.models import as_system
 
     job.will_write(arguments.out, is_folder=True, by_all=True)
     with as_system(job.model(), job.comm) as system:

@@ -24,10 +24,11 @@ from parkrylov.parallel.rows import Rows
 from parkrylov.parallel.runtime import was_used
 from parkrylov.parallel.shared import require_shared_output
 from parkrylov.phrases import about
-from parkrylov.systems.dense import DenseModel, Model
+from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.parameters import Box, setting_text
 from parkrylov.systems.frequencies import Band
 from parkrylov.systems.full import FullSystem, summary
+from parkrylov.systems.models import Model
 
 T = TypeVar("T")
 _TOLERANCE_ON_THE_WAY = 1e-5

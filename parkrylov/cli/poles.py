@@ -48,8 +48,9 @@ def run(arguments: Namespace, job: "Job") -> None:
     from parkrylov.interface.analysis import poles
     from parkrylov.interface.models import wrap
     from parkrylov.parallel.collectives import shared_map
-    from parkrylov.systems.dense import DenseModel, fixed_at
+    from parkrylov.systems.dense import DenseModel
     from parkrylov.systems.factors.parameters import Setting, varied_names
+    from parkrylov.systems.models import fixed_at
 
     def poles_at(setting: Setting) -> Any:
         with fixed_at(model, setting) as fixed:

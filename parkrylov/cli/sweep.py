@@ -72,8 +72,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace, job: "Job") -> None:
     from parkrylov.cli.family import chosen_family
     from parkrylov.export import tables, touchstone
-    from parkrylov.systems.dense import DenseModel, fixed_at
+    from parkrylov.systems.dense import DenseModel
     from parkrylov.systems.frequencies import MOST_POINTS, hertz_text
+    from parkrylov.systems.models import fixed_at
 
     if not (arguments.out or arguments.plot):
         raise InputError("name an output with -o, or a picture with --plot")
@@ -112,9 +113,10 @@ def _sweep_family(arguments: Namespace, job: "Job", model: Any, family: Any, sin
     from parkrylov.export import tables
     from parkrylov.export.plots import plot_family
     from parkrylov.parallel.collectives import on_root
-    from parkrylov.systems.dense import DenseModel, fixed_at
+    from parkrylov.systems.dense import DenseModel
     from parkrylov.systems.factors.derivatives import response_derivatives
     from parkrylov.systems.full import is_solved
+    from parkrylov.systems.models import fixed_at
 
     def responses_at(setting: Any) -> dict[str, Any]:
         with fixed_at(model, setting) as fixed:

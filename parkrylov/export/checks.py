@@ -7,7 +7,8 @@ import numpy as np
 from parkrylov.analysis.nonlinear.time_form import TimeForm, time_form
 from parkrylov.analysis.transient.causality import require_causal
 from parkrylov.errors import InputError, warn
-from parkrylov.systems.dense import DenseModel, Model
+from parkrylov.systems.dense import DenseModel
+from parkrylov.systems.models import Model
 
 IMMITTANCES = ("impedance", "admittance", "scattering")
 ONLY_REDUCED = "only a reduced model can be exported; reduce this one first"

@@ -13,8 +13,9 @@ from parkrylov.analysis.random_vibration import RandomResponse
 from parkrylov.analysis.simulate import TimeResponse
 from parkrylov.extras import require
 from parkrylov.parallel.files import atomic
-from parkrylov.systems.dense import DenseModel, Model
+from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.parameters import Setting, varied_names
+from parkrylov.systems.models import Model
 
 SUFFIXES = (".png", ".svg", ".pdf")
 _MOST_CURVES = 20

@@ -11,8 +11,8 @@ from parkrylov.analysis.random_vibration import RandomResponse
 from parkrylov.analysis.simulate import TimeResponse
 from parkrylov.formats.arrays import write_arrays
 from parkrylov.parallel.files import atomic
-from parkrylov.systems.dense import Model
 from parkrylov.systems.factors.parameters import Setting
+from parkrylov.systems.models import Model
 
 SUFFIXES = (".npz", ".mat", ".csv")
 

@@ -11,9 +11,10 @@ from parkrylov.errors import InputError
 from parkrylov.export.checks import checked_network
 from parkrylov.extras import require
 from parkrylov.parallel.files import atomic
-from parkrylov.systems.dense import DenseModel, Model
+from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import hertz_text
 from parkrylov.systems.full import Singular, is_solved
+from parkrylov.systems.models import Model
 from parkrylov.systems.network import DEFAULT_Z0, distance_from_infinite, immittance_of
 
 _SUFFIX = re.compile(r"\.(?:s(\d+)p|ts)", re.IGNORECASE)

@@ -13,8 +13,8 @@ from parkrylov.analysis.reconstruction import full_state
 from parkrylov.analysis.simulate import TimeResponse, time_response
 from parkrylov.errors import InputError
 from parkrylov.interface.models import ReducedModel, System, unwrap, unwrap_model, unwrap_reduced
-from parkrylov.systems.dense import require_polynomial
 from parkrylov.systems.frequencies import Band
+from parkrylov.systems.models import require_polynomial
 
 
 def poles(

@@ -8,8 +8,8 @@ import numpy as np
 from parkrylov.errors import InputError
 from parkrylov.interface.models import System, unwrap
 from parkrylov.parallel.collectives import agreed
-from parkrylov.systems.dense import require_polynomial
 from parkrylov.systems.linearization import Linearization, State
+from parkrylov.systems.models import require_polynomial
 
 
 class FirstOrderForm:

@@ -13,13 +13,14 @@ from mpi4py import MPI
 
 from parkrylov.errors import InputError
 from parkrylov.parallel.runtime import one_blas_thread
-from parkrylov.systems.dense import DenseModel, FullBasis, Model, Term
+from parkrylov.systems.dense import DenseModel, FullBasis, Term
 from parkrylov.systems.description import Description
 from parkrylov.systems.factors.derivatives import response_derivatives
 from parkrylov.systems.factors.factor import Function
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.frequencies import Band, checked_frequencies
 from parkrylov.systems.full import FullSystem, summary
+from parkrylov.systems.models import Model
 from parkrylov.systems.network import NetworkResponse
 
 Inner = TypeVar("Inner", covariant=True)

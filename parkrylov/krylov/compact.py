@@ -12,8 +12,8 @@ from parkrylov.krylov.recurrence import Recurrence
 from parkrylov.krylov.system_recurrences import ExactIntegroRecurrence, checked_shift, system_recurrence
 from parkrylov.krylov.tall import TallBasis
 from parkrylov.parallel.collectives import agreed
-from parkrylov.systems.dense import require_polynomial
 from parkrylov.systems.full import FullSystem
+from parkrylov.systems.models import require_polynomial
 
 
 class KrylovBasis:

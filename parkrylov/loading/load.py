@@ -21,8 +21,9 @@ from parkrylov.parallel.ledger import phase
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.storage.basis import read_basis
 from parkrylov.storage.reduced_model import is_reduced, read_reduced
-from parkrylov.systems.dense import DenseModel, Model
+from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.description import Description
+from parkrylov.systems.models import Model
 
 
 @dataclass(frozen=True)

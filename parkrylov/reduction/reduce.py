@@ -30,12 +30,13 @@ from parkrylov.solvers.options import SolverOptions
 from parkrylov.storage.checkpoint import Checkpoint
 from parkrylov.systems.circuits.solver import CircuitSolver
 from parkrylov.systems.circuits.system import CircuitSystem
-from parkrylov.systems.dense import DenseModel, FullBasis, Model, as_system, require_polynomial
+from parkrylov.systems.dense import DenseModel, FullBasis
 from parkrylov.systems.description import ENDLESS_MOTION, Description
 from parkrylov.systems.factors.survey import require_band
 from parkrylov.systems.frequencies import Band, hertz_text
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.linearization import Linearization
+from parkrylov.systems.models import Model, as_system, require_polynomial
 from parkrylov.systems.network import DEFAULT_Z0
 from parkrylov.systems.shifted_solver import ShiftedSolver
 from parkrylov.systems.terms import ONE

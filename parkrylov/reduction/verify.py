@@ -14,12 +14,13 @@ from parkrylov.errors import InputError
 from parkrylov.parallel.collectives import on_root, tell
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.parallel.stopping import may_stop
-from parkrylov.systems.dense import DenseModel, Model, as_system
+from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.factors.survey import require_values
 from parkrylov.systems.frequencies import Band, checked_band, hertz_text, lowest_positive
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.modal import StandIn, require_modes, system_with_stand_in, with_sparse_damping
+from parkrylov.systems.models import Model, as_system
 from parkrylov.systems.network import NetworkResponse
 from parkrylov.systems.shifted_solver import ShiftedSolver
 

@@ -13,7 +13,8 @@ from parkrylov.storage.basis import write_basis
 from parkrylov.storage.model_folder import write_folder
 from parkrylov.storage.reduced_model import SUFFIXES, write_reduced
 from parkrylov.systems.building.given import communicator
-from parkrylov.systems.dense import DenseModel, Model
+from parkrylov.systems.dense import DenseModel
+from parkrylov.systems.models import Model
 
 
 @phase("write")

@@ -1,7 +1,6 @@
 """A small dense model, the same on every rank."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -414,41 +413,3 @@ class DenseModel:
             description=self.description,
             factors={role: term.factor for role, term in further.items()},
         )
-
-
-Model = FullSystem | DenseModel
-
-
-@contextmanager
-def as_system(model: Model, comm: MPI.Comm = MPI.COMM_SELF) -> Iterator[FullSystem]:
-    """A full model as it is, or a reduced one distributed over `comm` for the while."""
-    if isinstance(model, FullSystem):
-        yield model
-    else:
-        with model.distributed(comm) as system:
-            yield system
-
-
-@contextmanager
-def fixed_at(model: Model, setting: Setting = ()) -> Iterator[Model]:
-    """For the while, with these values and the other parameters at their nominal ones. Collective for a full model."""
-    whole = tuple((dict(model.description.box.nominal) | dict(setting)).items())
-    if isinstance(model, FullSystem) and whole:
-        with model.at(whole) as system:
-            yield system
-    else:
-        yield model.at(whole) if whole else model
-
-
-def require_polynomial(model: Model, purpose: str, remedy: str = "") -> None:
-    if isinstance(model, FullSystem):
-        model.require_sparse_damping(purpose)
-    if not model.factors:
-        return
-    if all(factor.powers() and factor.depends_on(model.description.box.free) for factor in model.factors):
-        raise InputError(f"{purpose} needs fixed matrices; give the parameters values, with --set or with at()")
-    other = next((factor for factor in model.factors if not factor.powers()), model.factors[0])
-    raise InputError(
-        f"{purpose} needs matrices that are polynomials in s, with constant inputs and proper outputs, and this "
-        f"model has the factor {other}{remedy}"
-    )

@@ -14,9 +14,10 @@ from parkrylov.analysis.nonlinear.large_poles import nearest_large_poles
 from parkrylov.analysis.nonlinear.small_poles import backward_errors, nearest_small_poles
 from parkrylov.errors import InputError, warn
 from parkrylov.parallel.runtime import one_blas_thread
-from parkrylov.systems.dense import DenseModel, Model, fixed_at
+from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.modal import require_modes
+from parkrylov.systems.models import Model, fixed_at
 from parkrylov.systems.terms import Power
 
 _DEFAULT_COUNT = 10

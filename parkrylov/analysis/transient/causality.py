@@ -6,7 +6,8 @@ from parkrylov.analysis.eigen.stability import grows_at_negative_frequencies_onl
 from parkrylov.errors import InputError
 from parkrylov.parallel.collectives import anywhere
 from parkrylov.parallel.sparse import SparseMatrix
-from parkrylov.systems.dense import DenseModel, Model
+from parkrylov.systems.dense import DenseModel
+from parkrylov.systems.models import Model
 
 _ROUNDING = 1e-12  # of an entry on the diagonal
 REMEDY = (

@@ -12,8 +12,9 @@ from parkrylov.analysis.transient.stepping import Stepper
 from parkrylov.analysis.transient.waveforms import Corners, Signal
 from parkrylov.errors import SolverError, warn
 from parkrylov.parallel.collectives import tell
-from parkrylov.systems.dense import DenseModel, Model
+from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.description import Description
+from parkrylov.systems.models import Model
 
 _FEWEST_STEPS = 250
 _MOST_STEPS = 2**21

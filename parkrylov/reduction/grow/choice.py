@@ -8,9 +8,9 @@ from parkrylov.reduction.grow.expansion import Expansion
 from parkrylov.reduction.grow.residual_blocks import ResidualExpansion
 from parkrylov.reduction.grow.sequences import SequenceExpansion
 from parkrylov.reduction.grow.strategy import Strategy, choose_strategy
-from parkrylov.systems.dense import require_polynomial
 from parkrylov.systems.frequencies import Band
 from parkrylov.systems.full import FullSystem
+from parkrylov.systems.models import require_polynomial
 
 EXPANSIONS = ("auto", "krylov", "residual")
 # With fewer unknowns, the solves that residuals would save cost less than sampling the small model for them.
