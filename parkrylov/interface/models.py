@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from parkrylov.errors import InputError
 from parkrylov.parallel.runtime import one_blas_thread
-from parkrylov.systems.dense import DenseModel, FullBasis, Term
+from parkrylov.systems.dense import DenseModel, FullBasis
 from parkrylov.systems.description import Description
 from parkrylov.systems.factors.derivatives import response_derivatives
 from parkrylov.systems.factors.factor import Function
@@ -22,6 +22,7 @@ from parkrylov.systems.frequencies import Band, checked_frequencies
 from parkrylov.systems.full import FullSystem, summary
 from parkrylov.systems.models import Model
 from parkrylov.systems.network import NetworkResponse
+from parkrylov.systems.small.model import Term
 
 Inner = TypeVar("Inner", covariant=True)
 

@@ -21,10 +21,11 @@ from parkrylov.errors import InputError
 from parkrylov.formats.arrays import write_arrays
 from parkrylov.formats.matrices.file_matrix import Contents, FileMatrix
 from parkrylov.storage.manifest import OF_STRUCTURES, description_from
-from parkrylov.systems.dense import DenseModel, Term
+from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.declared import declared_factor, formula_of
 from parkrylov.systems.factors.table import Table
 from parkrylov.systems.network import NetworkResponse
+from parkrylov.systems.small.model import Term
 
 FORMAT_VERSION = 3
 SUFFIXES = (".npz", ".mat")

@@ -8,9 +8,10 @@ import scipy.linalg as la
 
 from parkrylov.analysis.nonlinear.rational import Fraction, Rational
 from parkrylov.parallel.rows import real_if_real
-from parkrylov.systems.dense import DenseModel, Term
+from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.factor import Factor
 from parkrylov.systems.factors.folding import fitting_powers, folded_arrays, powers_of
+from parkrylov.systems.small.model import Term
 from parkrylov.systems.small.pencil import balancing
 from parkrylov.systems.terms import ONE, Power, Terms
 
