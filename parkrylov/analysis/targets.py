@@ -56,10 +56,9 @@ class Target:
         """Return what terminates each port in the full equations, in the units of H^-1."""
         return 0.0
 
-    @property
-    def gain(self) -> float:
-        """Return how much the target changes with the outputs of those equations."""
-        return 1.0
+    def observed(self, outputs: np.ndarray) -> np.ndarray:
+        """Return what these outputs of those equations add to the target."""
+        return outputs
 
     def inputs_for(self, excitations: np.ndarray, responses: np.ndarray) -> np.ndarray:
         """Return the inputs of the bare system, when the target has these responses to these excitations."""
@@ -93,9 +92,8 @@ class Scattering(Target):
     def load(self) -> float:
         return float(port_load(self.immittance, self.z0))
 
-    @property
-    def gain(self) -> float:
-        return 2 * reflection_sign(self.immittance) * self.load
+    def observed(self, outputs: np.ndarray) -> np.ndarray:
+        return 2 * reflection_sign(self.immittance) * self.load * outputs
 
     def inputs_for(self, excitations: np.ndarray, responses: np.ndarray) -> np.ndarray:
         return (excitations - reflection_sign(self.immittance) * responses) / 2

@@ -61,10 +61,10 @@ class Equations:
         inputs = [self._passed(k, point.mixture) for k, point in enumerate(self.points)]
         return self._driven(inputs, np.arange(len(inputs)))
 
-    def outputs(self, states: np.ndarray) -> np.ndarray:
-        """Return what the states add to the targets, with a row for each point."""
-        observed = self._observed(states, np.arange(len(self.points)))
-        return np.array([point.target.gain * self._passed(k, observed[k]) for k, point in enumerate(self.points)])
+    def outputs(self, *parts: np.ndarray) -> list[np.ndarray]:
+        """Return what the states, given as a sum of parts, add to the target of each point."""
+        outputs = np.sum([self._observed(part, np.arange(len(self.points))) for part in parts], axis=0)
+        return [point.target.observed(self._passed(k, outputs[k])) for k, point in enumerate(self.points)]
 
     def times(self, states: np.ndarray, columns: np.ndarray, *, precise: bool = False) -> np.ndarray:
         forces = np.zeros(states.shape, complex, order="F")

@@ -45,7 +45,7 @@ class TrueSolutions:
         # This part of the error is rounding in the projection, which no larger basis would remove.
         refinements = equations.galerkin(left, every)
         self._first_residuals = left - equations.times(refinements, every)
-        self.basis_outputs = equations.outputs(self._states) + equations.outputs(refinements)
+        self.basis_outputs = equations.outputs(self._states, refinements)
         self.corrections = np.zeros(left.shape, complex, order="F")
         self.residuals = np.full(len(every), np.inf)
         self.is_solved = np.zeros(len(every), bool)
