@@ -6,6 +6,7 @@ import dataclasses
 import inspect
 import re
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import meshio
@@ -108,6 +109,18 @@ def test_a_folder_imports_only_from_those_before_it():
                 for other in re.findall(r"parkrylov(?:\.| import )(\w+)", ast.unparse(node)):
                     assert other not in above, f"{path} imports {other}"
                 assert not getattr(node, "level", 0), f"{path} has a relative import"
+
+
+def test_no_folder_but_the_commands_has_more_than_sixteen_files():
+    counts = Counter(path.parent for path in (ROOT / "parkrylov").rglob("*.py") if path.parent.name != "cli")
+    assert {folder.name: count for folder, count in counts.items() if count > 16} == {}
+
+
+def test_the_engine_does_not_ask_for_the_kind_of_system():
+    folder = ROOT / "parkrylov/reduction"
+    engine = [folder / name for name in ("greedy.py", "stage.py", "result.py")]
+    for path in (*engine, *folder.glob("assess/*.py"), *folder.glob("compress/*.py")):
+        assert not re.search(r"Circuit|\.circuits\b|\.modal\b|modal_damping|\bz0\b", path.read_text()), path
 
 
 FULL = chain(12, ports=(0, 5))
