@@ -64,7 +64,7 @@ class Probes:
         self._deepest = deepest_dip(self._model, findings.worst.estimates[0].target.partition, self._comm)
         samples = [*findings.searched, *findings.on_peaks]
         is_resonant = any(estimate.distances.min() < _RESONANT for sample in samples for estimate in sample.estimates)
-        self._sharpest = NEAR_A_PEAK / SHARPEST if is_resonant else 1.0
+        self._reach = NEAR_A_PEAK if is_resonant else SHARPEST  # the furthest that a peak's tail is scaled up from
         probes = [self._probe(estimate) for sample in findings.searched for estimate in sample.estimates]
         for sample in findings.on_peaks:
             # A step of a climb would leave a sharp peak behind.
@@ -75,7 +75,7 @@ class Probes:
 
     def _probe(self, estimate: ErrorEstimate, noise_on_peaks: Profile | None = None) -> Probe:
         known = estimate.select(np.isfinite(estimate.sensitivity))
-        gains = np.maximum(depths(known, self._deepest), np.minimum(known.distances / SHARPEST, self._sharpest))
+        gains = np.maximum(depths(known, self._deepest), np.minimum(known.distances, self._reach) / SHARPEST)
         noise = (noise_on_peaks or self._noise).at(known.frequencies) + _LEAST_NOISE
         return Probe(known, gains, noise, self._budget.at(known.frequencies), can_climb=not noise_on_peaks)
 
