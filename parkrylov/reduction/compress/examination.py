@@ -38,12 +38,19 @@ class Examiner:
         self._accuracy = accuracy
         self._comm = evaluator.comm
         self._truth = Truth(estimate, evaluator, fine, accuracy, is_extended=is_extended)
-        self._fine = [self.layer_at(fine)]
+        self._fine = [self._layer_in_stretches(fine)]
         if estimate.target.is_relative:
             self._add_dips()
 
     def layer_at(self, frequencies: np.ndarray) -> Layer:
-        return Layer.sampled(self._truth, frequencies, self._comm)
+        """Deal the frequencies out in turn, so that those of any stretch are shared too."""
+        places = np.arange(self._comm.rank, len(frequencies), self._comm.size)
+        return Layer.sampled(self._truth, frequencies, places, self._comm)
+
+    def _layer_in_stretches(self, frequencies: np.ndarray) -> Layer:
+        """Give each rank one stretch of the frequencies, in which it can look for dips."""
+        places = np.array_split(np.arange(len(frequencies)), self._comm.size)[self._comm.rank]
+        return Layer.sampled(self._truth, frequencies, places, self._comm)
 
     def _add_dips(self) -> None:
         """Close in on the dips, each time between the last guesses and their neighbours."""
@@ -54,7 +61,7 @@ class Examiner:
                 return
             known = np.union1d(known, dips)
             beside = np.clip(np.searchsorted(known, dips)[:, None] + (-1, 0, 1), 0, len(known) - 1)
-            self._fine.append(self.layer_at(known[np.unique(beside)]))
+            self._fine.append(self._layer_in_stretches(known[np.unique(beside)]))
 
     def errors_of(self, candidate: DenseModel) -> Profile:
         """Measure on the fine grid and at the candidate's new poles, and close in on the largest errors."""
@@ -94,7 +101,7 @@ class Examiner:
 
 
 def _dips_of(layer: Layer, comm: MPI.Comm) -> np.ndarray:
-    """Return the frequencies at which a sampled layer seems to dip between two of its points."""
+    """Return the frequencies at which a layer in stretches seems to dip between two of its points."""
     frequencies = layer.frequencies[layer.places]
     values = layer.values
     # Short pieces bound the memory, for hundreds of ports.

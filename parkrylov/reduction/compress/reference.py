@@ -31,10 +31,9 @@ class Layer:
     norms: np.ndarray
 
     @classmethod
-    def sampled(cls, truth: Truth, frequencies: np.ndarray, comm: MPI.Comm) -> "Layer":
-        """Give each rank one stretch of the frequencies. Collective."""
+    def sampled(cls, truth: Truth, frequencies: np.ndarray, places: np.ndarray, comm: MPI.Comm) -> "Layer":
+        """Find the values at this rank's places. Collective."""
         norm = truth.estimate.norm
-        places = np.array_split(np.arange(len(frequencies)), comm.size)[comm.rank]
         values = np.empty((len(places), *truth.shape), complex)
         norms = np.empty((len(places), len(norm.partition)))
 
