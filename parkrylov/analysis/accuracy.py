@@ -23,8 +23,9 @@ _NEGLIGIBLE_ENTRY = 1e-6
 
 
 def even_grid(band: Band, linear: int, per_decade: float) -> np.ndarray:
-    """Points spaced evenly, joined by ones spaced evenly in their logarithm where those lie closer."""
-    low, high = lowest_positive(band), band[1]
+    """Return points spaced evenly, joined by ones spaced evenly in their logarithm where those lie closer."""
+    low = lowest_positive(band)
+    high = band[1]
     logarithmic = np.geomspace(low, high, 2 + int(per_decade * np.log10(high / low)))[:-1]
     spacing = (high - band[0]) / (linear - 1)
     return np.union1d(np.linspace(*band, linear), logarithmic[logarithmic * (10 ** (1 / per_decade) - 1) < spacing])
@@ -32,7 +33,7 @@ def even_grid(band: Band, linear: int, per_decade: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class ErrorNorm:
-    """Measures errors against H. Each part of it is measured by itself, and the worst one counts."""
+    """It measures errors against H. Each part of it is measured by itself, and the worst one counts."""
 
     partition: Partition
     floors: np.ndarray
@@ -71,7 +72,7 @@ class ErrorNorm:
         return self.partition.norms(H)
 
     def least_scale(self, H: np.ndarray) -> np.ndarray:
-        """At each frequency, a cheap lower bound on what any part's error is measured against."""
+        """Return for each frequency a cheap lower bound on what any part's error is measured against."""
         return np.maximum(self.partition.largest_entries(H), self.floors).min(axis=1)
 
     def scales(self, norms: np.ndarray) -> np.ndarray:
@@ -91,7 +92,7 @@ class ErrorNorm:
         return np.repeat(rows, self.partition.shape[1], axis=-1)
 
     def relative_parts(self, sizes: np.ndarray, norms: np.ndarray) -> np.ndarray:
-        """The error of each part at each frequency, from the norms of the difference and of H."""
+        """Return the error of each part at each frequency, from the norms of the difference and of H."""
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = np.where(sizes == 0, 0, sizes / self.scales(norms))
         return np.where(np.isnan(ratios), np.inf, ratios)
@@ -104,20 +105,21 @@ class ErrorNorm:
 
 
 def promised_norm(model: DenseModel, frequencies: np.ndarray, H: np.ndarray) -> ErrorNorm:
-    """The one in which a reduced model's H keeps its tolerance."""
+    """Return the measure in which a reduced model's H keeps its tolerance."""
     exempt = [row * model.D.shape[1] + column for row, column in model.exempt_entries or ()]
     return ErrorNorm.of(frequencies, H, Partition.promised_by(model)).exempting(exempt)
 
 
 def _weighted_medians(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Of each column."""
-    order, columns = np.argsort(values, axis=0), np.arange(values.shape[1])
+    """Return the median of each column."""
+    order = np.argsort(values, axis=0)
+    columns = np.arange(values.shape[1])
     halfway = (np.cumsum(weights[order], axis=0) < weights.sum() / 2).sum(axis=0)
     return values[order[halfway, columns], columns]
 
 
 def local_maxima(values: np.ndarray) -> np.ndarray:
-    """The places of the positive local maxima, the highest first."""
+    """Return the places of the positive local maxima, the highest first."""
     padded = np.r_[-np.inf, values, -np.inf]
     places = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]) & (values > 0))
     return places[np.argsort(-values[places], kind="stable")]

@@ -8,12 +8,13 @@ import numpy as np
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.description import Description
 
-_NORM_BLOCK, _NORM_STEPS = 6, 10
+_NORM_BLOCK = 6
+_NORM_STEPS = 10
 
 
 @dataclass(frozen=True)
 class Partition:
-    """The first row and the first column of each group. The parts are counted row by row."""
+    """It has the first row and the first column of each group. The parts are counted row by row."""
 
     rows: tuple[int, ...] = (0,)
     columns: tuple[int, ...] = (0,)
@@ -28,7 +29,7 @@ class Partition:
 
     @classmethod
     def by_output(cls, description: Description, levels: np.ndarray) -> "Partition":
-        """For inputs that are weighted by these levels. An output of no known unit is a kind by itself."""
+        """Return the parts for inputs of these levels. An output of no known unit is a kind by itself."""
         units = description.output_units or ("",) * len(description.output_names)
         input_units = np.array(description.input_units or ("",) * len(levels))
         return replace(
@@ -42,7 +43,7 @@ class Partition:
         return cls() if model.exempt_entries is None else cls.by_entry(*model.D.shape)
 
     def entries(self, parts: Sequence[int]) -> tuple[tuple[int, int], ...] | None:
-        """The output and input of each of these parts, if parts are entries."""
+        """Return the output and input of each of these parts, if parts are entries."""
         return tuple(divmod(part, len(self.columns)) for part in parts) if self.is_by_entry else None
 
     @property
@@ -53,9 +54,10 @@ class Partition:
         return len(self.rows) * len(self.columns)
 
     def norms(self, H: np.ndarray) -> np.ndarray:
-        """Spectral norms, shaped (frequency, part); infinite where H is not finite."""
+        """Return spectral norms, shaped (frequency, part). They are infinite where H is not finite."""
         is_finite = np.isfinite(H).all(axis=(1, 2))
-        norms, known = np.full((len(H), len(self)), np.inf), H if is_finite.all() else H[is_finite]
+        norms = np.full((len(H), len(self)), np.inf)
+        known = H if is_finite.all() else H[is_finite]
         if self.is_by_entry:
             norms[is_finite] = np.abs(known).reshape(len(known), len(self))
         elif is_finite.any():
@@ -64,19 +66,19 @@ class Partition:
         return norms
 
     def largest_entries(self, H: np.ndarray) -> np.ndarray:
-        """Shaped as `norms`."""
+        """Return the largest entry of each part, shaped as `norms` is."""
         by_rows = np.maximum.reduceat(np.abs(H), self.rows, axis=1)
         return np.maximum.reduceat(by_rows, self.columns, axis=2).reshape(len(H), len(self))
 
     def output_lengths(self, duals: np.ndarray) -> np.ndarray:
-        """Those of each group's states, which are shaped (..., state, port)."""
+        """Return the length of each group's states, which are shaped (..., state, port)."""
         return _lengths(duals, self.rows)
 
     def input_lengths(self, primals: np.ndarray) -> np.ndarray:
         return _lengths(primals, self.columns)
 
     def products(self, duals: np.ndarray, primals: np.ndarray) -> np.ndarray:
-        """For each part, the length of its outputs' states times that of its inputs'."""
+        """Return for each part the length of its outputs' states times that of its inputs'."""
         products = self.output_lengths(duals)[..., :, None] * self.input_lengths(primals)[..., None, :]
         return products.reshape(*products.shape[:-2], len(self))
 
@@ -89,7 +91,7 @@ def _lengths(states: np.ndarray, starts: tuple[int, ...]) -> np.ndarray:
 
 
 def _spectral_norms(H: np.ndarray) -> np.ndarray:
-    """Of large matrices, on a block Krylov subspace from a random start, which is low by less than 1%."""
+    """Return them. Those of large matrices come from a random block Krylov subspace, and are up to 1% too low."""
     if min(H.shape[1:]) <= _NORM_BLOCK * _NORM_STEPS:
         return np.linalg.norm(H, 2, axis=(1, 2))
     blocks = [np.random.default_rng(0).standard_normal((H.shape[2], _NORM_BLOCK))]

@@ -90,7 +90,7 @@ class DirectSolver(PetscSolver):
 
 
 def _node_size(matrix: Rows) -> int:
-    """6, 3 or 2 if the pattern consists of well-filled blocks of that size, as a mesh's does; else 1."""
+    """Return 6, 3 or 2 if the pattern consists of well-filled blocks of that size, as a mesh's does, and else 1."""
     layout = matrix.layout
     for size in (6, 3, 2):
         if layout.size < 1000 or (layout.offsets % size).any():

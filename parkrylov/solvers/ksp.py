@@ -26,7 +26,10 @@ class KrylovSolver:
     def __init__(
         self, matrix: PETSc.Mat, layout: Layout, options: SolverOptions, symmetric: bool, node_size: int = 1
     ) -> None:
-        self.matrix, self._layout, self._options, self._symmetric = matrix, layout, options, symmetric
+        self.matrix = matrix
+        self._layout = layout
+        self._options = options
+        self._symmetric = symmetric
         self._ksp: PETSc.KSP | None = None
         self._factor: PETSc.Mat | None = None
         self._package = self._choose_package()
@@ -109,7 +112,7 @@ class KrylovSolver:
             self._factor = ksp.getPC().getFactorMatrix()
 
     def _analyse(self, pc: PETSc.PC) -> None:
-        """MUMPS's analysis, unless it needs an ordering that PETSc has yet to make."""
+        """Run MUMPS's analysis, unless it needs an ordering that PETSc has yet to make."""
         if self._package == "mumps" and user_option(self._options.prefix, "mat_mumps_icntl_7") != "1":
             pc.setFactorSetUpSolverType()
             self._factor = pc.getFactorMatrix()
@@ -136,7 +139,7 @@ class KrylovSolver:
             self._mumps.check()
 
     def predicted_needs(self) -> list[Node] | None:
-        """What MUMPS's analysis expects the factorisation to take on each node. Collective."""
+        """Return what MUMPS's analysis expects the factorisation to take on each node. Collective."""
         try:
             self._create({}, only_analyse=True)
             return self._mumps.predicted_needs() if self._mumps else None
@@ -144,17 +147,17 @@ class KrylovSolver:
             self._release()
 
     def solves_per_factorization(self) -> float:
-        """How many block solves cost as much as the set-up, from the solver's own counts."""
+        """Return how many block solves cost as much as the set-up, from the solver's own counts."""
         return self._mumps.solves_per_factorization() if self._mumps else _ASSUMED_SET_UP_COST
 
     def set_roughness(self, is_rough: bool) -> None:
-        """Whether an iteration may stop early, unless the user has set its tolerance."""
+        """Say whether an iteration may stop early, unless the user has set its tolerance."""
         assert self._ksp is not None
         if self._package is None and user_option(self._options.prefix, "ksp_rtol") is None:
             self._ksp.setTolerances(rtol=_ROUGH_TOLERANCE if is_rough else self._options.tolerance)
 
     def solve(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """A^-1 X or A^-T X. Collective."""
+        """Return A^-1 X or A^-T X. Collective."""
         assert self._ksp is not None
         transpose = transpose and not self._symmetric
         if transpose and self._package not in (None, "mumps", "petsc"):
@@ -187,7 +190,8 @@ class KrylovSolver:
 
     def _check_convergence(self) -> None:
         assert self._ksp is not None
-        reason, iterations = self._ksp.getConvergedReason(), self._ksp.getIterationNumber()
+        reason = self._ksp.getConvergedReason()
+        iterations = self._ksp.getIterationNumber()
         count("iterations", iterations)
         if reason >= 0:
             return

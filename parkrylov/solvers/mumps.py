@@ -27,7 +27,8 @@ _OUT_OF_MEMORY = (-5, -7, -13, -19)
 _SHORT_OF_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
 _DISK_FAILED = -90
 # Values of ICNTL(7).
-_AMF, _PORD = 2, 4
+_AMF = 2
+_PORD = 4
 # PORD has crashed on a graph of a million nodes.
 _LARGEST_FOR_PORD = 400_000
 # The INFO that estimates a rank's megabytes, by whether the factor is of low rank and whether it is on disk.
@@ -55,7 +56,7 @@ def ordering_options(layout: Layout, node_size: int) -> dict[str, Any]:
 
 @functools.cache
 def _default_ordering() -> int:
-    """The one that MUMPS chooses for a sizeable matrix, which depends on the libraries it was built with."""
+    """Return the one that MUMPS chooses for a sizeable matrix, which depends on the libraries it was built with."""
     layout = Layout.even(MPI.COMM_SELF, _PROBE_SIZE)
     matrix = to_petsc(Rows.from_replicated(layout, sp.diags([-1.0, 3.0, -1.0], [-1, 0, 1], (layout.size,) * 2)), layout)
     probe = PETSc.PC().create(MPI.COMM_SELF)
@@ -76,7 +77,7 @@ def workspace_options(margin: int) -> dict[str, Any]:
 
 
 def out_of_core_options(comm: MPI.Comm, prefix: str) -> dict[str, Any]:
-    """The folder for a factor on disk, if the user has asked for one. MUMPS itself ignores TMPDIR. Collective."""
+    """Name the folder for a factor on disk, if the user has asked for one. MUMPS itself ignores TMPDIR. Collective."""
     if user_option(prefix, "mat_mumps_icntl_22") in (None, "0"):
         return {}
     named = os.environ.get("MUMPS_OOC_TMPDIR") or os.environ.get("TMPDIR")
@@ -96,7 +97,8 @@ class MumpsFactor:
     """A view of PETSc's factor matrix, which stays the caller's to destroy."""
 
     def __init__(self, factor: PETSc.Mat, layout: Layout) -> None:
-        self._factor, self._layout = factor, layout
+        self._factor = factor
+        self._layout = layout
 
     @property
     def is_short_of_workspace(self) -> bool:
@@ -122,12 +124,12 @@ class MumpsFactor:
         return self._factor.getMumpsIcntl(35) in (1, 2)
 
     def predicted_needs(self) -> list[Node]:
-        """What the analysis expects the factorisation to take on each node. Collective."""
+        """Return what the analysis expects the factorisation to take on each node. Collective."""
         estimate = _ESTIMATES[self._is_low_rank, self._factor.getMumpsIcntl(22) != 0]
         return nodes(self._layout.comm, 10**6 * self._factor.getMumpsInfo(estimate))
 
     def check_that_it_fits(self) -> None:
-        """After the analysis. A limit of the user's own is left to MUMPS. Collective."""
+        """Refuse what the analysis expects not to fit. A limit of the user's own is left to MUMPS. Collective."""
         needs = self.predicted_needs()
         node = max(needs, key=lambda node: node.needed - node.free)
         if node.needed <= node.free or self._factor.getMumpsIcntl(23):
@@ -139,17 +141,19 @@ class MumpsFactor:
         warn(f"by MUMPS's guess at its compression (-mat_mumps_icntl_38), the factorisation {shortage}")
 
     def solves_per_factorization(self) -> float:
-        flops, entries = self._factor.getMumpsRinfog(3), self._factor.getMumpsInfog(29)
+        flops = self._factor.getMumpsRinfog(3)
+        entries = self._factor.getMumpsInfog(29)
         if entries < 0:  # a count too large for an integer is given in millions, negated
             entries *= -1e6
         return _SET_UP_OVERHEAD + flops / (_FLOPS_IN_THE_TIME_OF_SOLVING_ONE_ENTRY * max(entries, 1))
 
     def solve(self, block: np.ndarray, transpose: bool) -> np.ndarray:
-        """A^-1 X or A^-T X, for all columns in one pass over the factor. Collective."""
+        """Return A^-1 X or A^-T X, for all columns in one pass over the factor. Collective."""
         return by_narrow_blocks(functools.partial(self._solve, transpose=transpose), block, self._layout.size)
 
     def _solve(self, block: np.ndarray, transpose: bool) -> np.ndarray:
-        size, comm = self._layout.size, self._layout.comm
+        size = self._layout.size
+        comm = self._layout.comm
         result = np.zeros(block.shape, SCALAR, order="F")
         with dense_matrix(block, size, comm) as right, dense_matrix(result, size, comm) as solution:
             self._factor.setMumpsIcntl(9, 0 if transpose else 1)

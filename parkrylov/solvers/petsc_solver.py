@@ -89,8 +89,10 @@ class PetscSolver:
 
 def _real_form(matrix: Rows, symmetric: bool) -> Rows:
     """Each entry a + ib becomes [a, -b; b, a], or [a, -b; -b, -a], which keeps symmetry."""
-    local, sign = matrix.local, -1 if symmetric else 1
-    a, b = local.data.real, local.data.imag
+    local = matrix.local
+    sign = -1 if symmetric else 1
+    a = local.data.real
+    b = local.data.imag
     blocks = np.stack([a, -b, sign * b, sign * a], axis=1).reshape(-1, 2, 2)
     doubled = sp.bsr_matrix((blocks, local.indices, local.indptr), (2 * local.shape[0], 2 * local.shape[1]))
     return Rows(Layout(matrix.layout.comm, 2 * matrix.layout.offsets), doubled.tocsr())

@@ -17,7 +17,8 @@ def equilibrate(matrix: Rows, diagonal_sizes: np.ndarray) -> tuple[np.ndarray, R
     `diagonal_sizes` are the diagonal's magnitudes before any cancellation. They settle d for a definite
     matrix. Rows without a diagonal follow their neighbours, and Ruiz's iteration balances what is left.
     """
-    layout, local = matrix.layout, matrix.local
+    layout = matrix.layout
+    local = matrix.local
     lengths = np.diff(local.indptr)
 
     def row_maxima(values: np.ndarray) -> np.ndarray:

@@ -10,12 +10,14 @@ _STEPS = 4  # each nearly doubles the digits
 
 
 def dips_between(frequencies: np.ndarray, H: np.ndarray, *, by_entry: bool = False) -> np.ndarray:
-    """Where the straight line from one H, or entry, to the next passes clearly closer to zero than its ends."""
+    """Return where the straight line from one H, or entry, to the next passes clearly closer to zero than its ends."""
     vectors = H.reshape((len(H), -1, 1) if by_entry else (len(H), 1, -1))
-    first, step = vectors[:-1], np.diff(vectors, axis=0)
+    first = vectors[:-1]
+    step = np.diff(vectors, axis=0)
     with np.errstate(all="ignore"):
         parts = np.clip(-(first.conj() * step).real.sum(axis=2) / np.linalg.norm(step, axis=2) ** 2, 0, 1)
-        sizes, closest = np.linalg.norm(vectors, axis=2), np.linalg.norm(first + parts[:, :, None] * step, axis=2)
+        sizes = np.linalg.norm(vectors, axis=2)
+        closest = np.linalg.norm(first + parts[:, :, None] * step, axis=2)
     is_dip = closest < _CLEARLY_LOWER * np.minimum(sizes[:-1], sizes[1:])
     # Mirrored entries dip at one place, but for rounding.
     return np.unique((frequencies[:-1, None] + parts.round(6) * np.diff(frequencies)[:, None])[is_dip])
@@ -23,30 +25,36 @@ def dips_between(frequencies: np.ndarray, H: np.ndarray, *, by_entry: bool = Fal
 
 @np.errstate(all="ignore")
 def zeros_of_entries(grid: np.ndarray, respond: Callable[[np.ndarray], np.ndarray], most: int) -> np.ndarray:
-    """The complex frequencies at which entries vanish, sought from their minima on the grid. The sharpest are kept."""
+    """Return the complex frequencies at which entries vanish, sought from their minima. The sharpest are kept."""
     H = respond(grid).reshape(len(grid), -1)
     # A dip in the first or last gap shows only as a minimum at the band's end.
     sizes = np.pad(np.abs(H), ((1, 1), (0, 0)), constant_values=np.inf)
     places, entries = np.nonzero((sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] <= sizes[2:]) & (len(grid) > 2))
     around = np.clip(places, 1, len(grid) - 2) + np.array([[-1], [1], [0]])
-    points, values = grid[around], H[around, entries]
+    points = grid[around]
+    values = H[around, entries]
     zeros = _zero_through(points, values)
     # Mirrored entries vanish at one place, but for rounding.
     distinct = np.unique((zeros / grid[-1]).round(9), return_index=True)[1]
     distinct = distinct[(zeros[distinct].real > points[0, distinct]) & (zeros[distinct].real < points[1, distinct])]
     kept = distinct[np.argsort(np.abs(zeros.imag / zeros.real)[distinct])][:most]
-    zeros, entries, points, values = zeros[kept], entries[kept], points[:, kept], values[:, kept]
+    zeros = zeros[kept]
+    entries = entries[kept]
+    points = points[:, kept]
+    values = values[:, kept]
     low, high = points[:2]
     for _ in range(_STEPS if len(kept) else 0):
         newest = respond(zeros.real).reshape(len(kept), -1)[np.arange(len(kept)), entries]
-        points, values = np.vstack([points[1:], zeros.real]), np.vstack([values[1:], newest])
+        points = np.vstack([points[1:], zeros.real])
+        values = np.vstack([values[1:], newest])
         better = _zero_through(points, values)
         zeros = np.where((better.real > low) & (better.real < high), better, zeros)
     return zeros
 
 
 def _zero_through(points: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """That of the function with one pole and one zero which has these three values: it keeps cross ratios."""
-    (a, b, c), (A, B, C) = points, values
+    """Return the zero of the function with one pole and one zero that has these values. It keeps cross ratios."""
+    a, b, c = points
+    A, B, C = values
     ratio = A * (B - C) * (b - a) / (C * (B - A) * (b - c))
     return (a - ratio * c) / (1 - ratio)

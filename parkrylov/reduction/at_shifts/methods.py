@@ -24,14 +24,16 @@ METHODS = {
 }
 _SINGULAR = 2e-15  # a few roundings
 # A state that the basis holds to the first of these must come back from the model to the second.
-_HELD, _INTERPOLATES = 1e-10, 1e-5
+_HELD = 1e-10
+_INTERPOLATES = 1e-5
 # A breakdown is stepped back from by at most this many blocks.
 _BLOCKS_TO_STEP_BACK = 4
 
 
 def reduce_at_shifts(space: KrylovSpace, shifts: Sequence[complex], size: int, method: str) -> Reduction:
-    """The shifts share the size equally. Collective."""
-    system, comm = space.system, space.system.comm
+    """Grow a basis at the shifts, which share the size equally, and project on it. Collective."""
+    system = space.system
+    comm = space.system.comm
     is_first_order = method.startswith("pade")
     shares = np.diff(np.ceil(np.linspace(0, size, len(shifts) + 1)).astype(int))
     for shift, share, reached in zip(shifts, shares, np.cumsum(shares), strict=True):
@@ -41,7 +43,8 @@ def reduce_at_shifts(space: KrylovSpace, shifts: Sequence[complex], size: int, m
             ):
                 space.step(sequence)
                 tell(comm, f"shift {shift_text(shift)}: {space.W.size} columns", transient=True)
-    W, Z = space.W, space.bases[-1]
+    W = space.W
+    Z = space.bases[-1]
     if not Z.size:
         raise InputError("every output is zero, so there is nothing to reduce")
     if min(W.size, Z.size) < min(size, max(W.size, Z.size)):
@@ -65,7 +68,7 @@ def reduce_at_shifts(space: KrylovSpace, shifts: Sequence[complex], size: int, m
 
 
 def _sound_size(model: DenseModel, is_sound: Callable[[int], bool]) -> int:
-    """The largest size near the model's own that does not break down; a breakdown passes as the size changes."""
+    """Return the largest size near the model's that does not break down. A breakdown passes as the size changes."""
     reach = _BLOCKS_TO_STEP_BACK * (max(model.D.shape) + 1)
     for size in range(model.size, max(model.size - reach, 0), -1):
         if is_sound(size):
@@ -77,7 +80,7 @@ def _sound_size(model: DenseModel, is_sound: Callable[[int], bool]) -> int:
 
 
 def _is_sound(model: DenseModel, to_w: np.ndarray, sequences: list[KrylovSequence], is_oblique: bool) -> bool:
-    """Whether the model is regular at each shift, and its state there is the one that was solved for."""
+    """Return whether the model is regular at each shift, and its state there is the one that was solved for."""
     for sequence in sequences:
         matrix = model.P.at(sequence.shift)
         # The bases are orthonormal and the full matrix is scaled to entries of about 1.

@@ -27,10 +27,11 @@ from parkrylov.systems.terms import Terms
 def first_order_model(
     galerkin: DenseModel, sequences: list[KrylovSequence], shares: list[int], is_two_sided: bool
 ) -> tuple[DenseModel, np.ndarray]:
-    """The model with `shares` columns from each sequence, and the matrix from its state to the Galerkin model's."""
+    """Return the model with `shares` columns of each sequence, and the matrix from its state to Galerkin's."""
     pencil = galerkin.pencil(max(sequence.rate or 0 for sequence in sequences))
     layout = Layout.even(MPI.COMM_SELF, len(pencil.A))
-    blocks, start = [], None
+    blocks = []
+    start = None
     if galerkin.initial_state is not None:
         start = sum(pencil.from_derivative[j] @ x for j, x in enumerate(galerkin.initial_state))
         blocks.append(np.reshape(start, (-1, 1)))
@@ -48,7 +49,8 @@ def first_order_model(
         V, Z = (Z, Z) if Z.shape[1] < V.shape[1] and start is None else (V[:, : Z.shape[1]], Z[:, : V.shape[1]])
     test = Z.conj().T
     P = Terms.of_powers({0: -test @ pencil.A @ V, 1: test @ pencil.E @ V / pencil.rate})
-    B, L = Terms.of_constant(test @ pencil.B), Terms.of_constant(pencil.L @ V)
+    B = Terms.of_constant(test @ pencil.B)
+    L = Terms.of_constant(pencil.L @ V)
     state = None if start is None else (V.conj().T @ start)[None]
     return replace(galerkin, P=P, B=B, L=L, initial_state=state), pencil.to_state @ V
 
@@ -61,7 +63,7 @@ def _krylov_vectors(galerkin: DenseModel, pencil: Pencil, sequence: KrylovSequen
 
 
 def _left_basis(pencil: Pencil, layout: Layout, sequences: list[KrylovSequence], shares: list[int]) -> np.ndarray:
-    """Of K((s0 E - A)^-H E^H, (s0 E - A)^-H L^H), which is Case I with l = 1."""
+    """Return a basis of K((s0 E - A)^-H E^H, (s0 E - A)^-H L^H), which is Case I with l = 1."""
     basis = TallBasis(layout, is_real=True)
     for sequence, reached in zip(sequences, np.cumsum(shares), strict=False):
         matrix = (real_if_real(sequence.shift) / pencil.rate * pencil.E - pencil.A).conj().T

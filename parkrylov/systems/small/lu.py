@@ -12,24 +12,26 @@ _SPAN_OF_A_SCALING = 1e6  # the ratio of frequencies that one scaling of the unk
 
 
 class DenseSolver:
-    """LU factorisations of a small P(s), scaled so that pivoting does not depend on units."""
+    """It makes LU factorisations of a small P(s), scaled so that pivoting does not depend on units."""
 
     def __init__(self, P: Terms[np.ndarray], rate: float) -> None:
-        self._P, self._coefficients = P, [f for f, matrix in P.items() if matrix.any()] or list(P)[-1:]
+        self._P = P
+        self._coefficients = [f for f, matrix in P.items() if matrix.any()] or list(P)[-1:]
         self._first_rate = rate
         self._balance(rate)
 
     def _balance(self, rate: float) -> None:
-        self._rate, self._scale = rate, balancing(self._P, rate)[:, None]
+        self._rate = rate
+        self._scale = balancing(self._P, rate)[:, None]
         self._stack = np.array([(self._scale * self._P[f] * self._scale.T).ravel("F") for f in self._coefficients])
 
     @property
     def scale(self) -> np.ndarray:
-        """The column d for which diag(d) P(s) diag(d) has entries up to about 1."""
+        """Return the column d for which diag(d) P(s) diag(d) has entries up to about 1."""
         return self._scale
 
     def factorize(self, s: complex) -> bool:
-        """Whether P(s) is nonsingular."""
+        """Factorise P(s), and return whether it is nonsingular."""
         spans = np.round(np.log(abs(s) / self._first_rate) / np.log(_SPAN_OF_A_SCALING)) if s else 0
         if (rate := self._first_rate * _SPAN_OF_A_SCALING**spans) != self._rate:
             self._balance(rate)
@@ -50,9 +52,10 @@ class DenseSolver:
         return self._P.map(lambda matrix: np.ascontiguousarray(matrix, np.result_type(matrix, np.longdouble)))
 
     def solve_precisely(self, s: complex, right: np.ndarray) -> np.ndarray:
-        """At the factored point, with one residual in extended precision, which also undoes the rounding of P(s)."""
+        """Solve at the factored point. One residual in extended precision also undoes the rounding of P(s)."""
         state = self.solve(right)
-        wide, forces = np.ascontiguousarray(state, np.clongdouble), np.zeros(state.shape, np.clongdouble)
+        wide = np.ascontiguousarray(state, np.clongdouble)
+        forces = np.zeros(state.shape, np.clongdouble)
         for f, matrix in self._wide.items():
             product = matrix @ wide if np.iscomplexobj(matrix) else (matrix @ wide.view(matrix.dtype)).view(wide.dtype)
             forces += f(np.clongdouble(s)) * product

@@ -150,7 +150,8 @@ class SmallModel:
         if self.band:
             return central_rate(self.band)
         norms = {k: float(np.linalg.norm(matrix)) for k, matrix in self.P.powers().items() if matrix.any()}
-        low, high = min(norms, default=0), max(norms, default=0)
+        low = min(norms, default=0)
+        high = max(norms, default=0)
         balance = (norms[low] / norms[high]) ** (1 / (high - low)) if high > low else 1.0
         shift = max(map(abs, self.shifts), default=0.0)
         return max(shift, 1e-4 * balance) if shift else balance / RATE_SPAN

@@ -25,7 +25,7 @@ class Modes:
 
     @classmethod
     def of(cls, P: Terms[np.ndarray], B: Terms[np.ndarray], L: Terms[np.ndarray], rate: float) -> "Modes | None":
-        """None if there is no basis of eigenvectors."""
+        """Decompose the model, or return None if there is no basis of eigenvectors."""
         pencil = Pencil.of(P, B, L, rate)
         try:
             return cls._of_definite(pencil) or cls._of_any(pencil)
@@ -34,7 +34,7 @@ class Modes:
 
     @classmethod
     def _of_definite(cls, pencil: Pencil) -> "Modes | None":
-        """For diffusion and RC networks, which have real modes that are found ten times sooner."""
+        """Find the real modes of diffusion or of an RC network, which takes a tenth of the time."""
         if not all(la.ishermitian(matrix, rtol=1e-14) for matrix in (pencil.E, pencil.A)):
             return None
         try:
@@ -52,16 +52,16 @@ class Modes:
 
     @property
     def poles(self) -> np.ndarray:
-        """In rad/s. They are accurate near the rate, and infinite ones may come out huge."""
+        """Return them in rad/s. They are accurate near the rate, and infinite ones may come out huge."""
         return finite_poles(self.values, self.t0, self.rate)
 
     def weights(self, s: np.ndarray | complex) -> np.ndarray:
-        """With one more axis than s, for the modes."""
+        """Return the diagonal at each s, with one more axis for the modes."""
         return 1 / (1 + (np.asarray(s)[..., None] / self.rate - self.t0) * self.values)
 
 
 def cost_of_modes(P: Terms[np.ndarray], B: Terms[np.ndarray], L: Terms[np.ndarray]) -> float:
-    """In factorisations of P(s). Infinite for a model that has no linear pencil."""
+    """Return it in factorisations of P(s). It is infinite for a model that has no linear pencil."""
     if not (P.is_polynomial and L.is_polynomial and list(B) == [ONE]):
         return np.inf
     powers = P.by_power()
@@ -69,7 +69,7 @@ def cost_of_modes(P: Terms[np.ndarray], B: Terms[np.ndarray], L: Terms[np.ndarra
 
 
 def times(matrix: np.ndarray, block: np.ndarray) -> np.ndarray:
-    """Without the complex copy of a real matrix that NumPy would make for a complex block."""
+    """Multiply without the complex copy of a real matrix that NumPy would make for a complex block."""
     if np.iscomplexobj(matrix) or not np.iscomplexobj(block):
         return matrix @ block
     return (matrix @ np.ascontiguousarray(block, complex).view(float)).view(complex)

@@ -17,7 +17,7 @@ _INFINITE = 1e-12  # an inverted eigenvalue below this is that of a pole at infi
 
 
 def balancing(P: Terms[np.ndarray], rate: float) -> np.ndarray:
-    """d for which diag(d) P(s) diag(d) has entries up to about 1 where |s| is near `rate`."""
+    """Return d for which diag(d) P(s) diag(d) has entries up to about 1 where |s| is near `rate`."""
     sizes = P.bound(rate)
     sizes = np.maximum(sizes, sizes.T)
     # Ruiz's iteration. It does not start from the diagonal, where a constraint has only rounding errors.
@@ -31,7 +31,7 @@ def balancing(P: Terms[np.ndarray], rate: float) -> np.ndarray:
 
 
 def finite_poles(values: np.ndarray, t0: float, rate: float) -> np.ndarray:
-    """In rad/s, from the eigenvalues of (t0 E - A)^-1 E."""
+    """Return them in rad/s, from the eigenvalues of (t0 E - A)^-1 E."""
     return rate * (t0 - 1 / values[np.abs(values) > _INFINITE].astype(complex))
 
 
@@ -56,15 +56,20 @@ class Pencil:
     def of(
         cls, P_terms: Terms[np.ndarray], B_terms: Terms[np.ndarray], L_terms: Terms[np.ndarray], rate: float
     ) -> "Pencil":
-        P, B, L = P_terms.by_power(), B_terms.constant(), L_terms.by_power()
-        size, order, d = len(B), max(P), balancing(P_terms, rate)
+        P = P_terms.by_power()
+        B = B_terms.constant()
+        L = L_terms.by_power()
+        size = len(B)
+        order = max(P)
+        d = balancing(P_terms, rate)
         scaled = {k: rate**k * d[:, None] * matrix * d for k, matrix in P.items()}
         dtype = np.result_type(*P.values())
         if -1 in P:
             # With only the rank of Pm1 in extra states, no false poles appear at the origin.
             left, values, right = la.svd(scaled[-1])
             roots = np.sqrt(values[values > 8 * EPSILON * values.max(initial=0)])
-            F1, F2H = left[:, : len(roots)] * roots, roots[:, None] * right[: len(roots)]
+            F1 = left[:, : len(roots)] * roots
+            F2H = roots[:, None] * right[: len(roots)]
             E = la.block_diag(scaled[1], np.eye(len(roots)))
             A = np.block([[-scaled[0], -F1], [F2H, np.zeros((len(roots),) * 2)]])
         else:
@@ -80,7 +85,7 @@ class Pencil:
         return cls(E.astype(dtype), A, from_force @ B, outputs, rate, d[:, None] * parts[0], from_force, starts)
 
     def inverted(self) -> tuple[float, tuple[np.ndarray, np.ndarray]]:
-        """A real t near 1 that is no pole, and the LU factors of t E - A."""
+        """Return a real t near 1 that is no pole, and the LU factors of t E - A."""
         best: tuple[float, float, tuple[np.ndarray, np.ndarray]] | None = None
         for t in _TRIAL_POINTS:
             matrix = t * self.E - self.A

@@ -26,14 +26,15 @@ _TRUSTED_CORRECTION = 1e-8
 _SYMMETRIC = 1e-14  # of a row's largest entry
 _BATCH_ENTRIES = 2**18  # so that a batch's arrays stay in the cache
 # The rounding of a sum over the modes is measured at so many points, and taken to be this much larger at others.
-_MEASURED_POINTS, _ROUNDING_MARGIN = 5, 10
+_MEASURED_POINTS = 5
+_ROUNDING_MARGIN = 10
 
 # From responses at some points, the error that the entries of each may have.
 Allowance = Callable[[np.ndarray], np.ndarray]
 
 
 class DenseResponse:
-    """L(s) P(s)^-1 B(s) for |s| around `rate`. A decomposition, once made or given, serves all later calls.
+    """It gives L(s) P(s)^-1 B(s) for |s| around `rate`. A decomposition, once made or given, serves all later calls.
 
     Without an `allowance`, the accuracy is that of an LU factorisation.
     """
@@ -47,15 +48,21 @@ class DenseResponse:
         allowance: Allowance | None = None,
         modes: Modes | None = None,
     ) -> None:
-        self._P, self._B, self._L, self._rate, self._allowance = P, B, L, rate, allowance
+        self._P = P
+        self._B = B
+        self._L = L
+        self._rate = rate
+        self._allowance = allowance
         self._size, inputs = next(iter(B.values())).shape
         self._shape = len(next(iter(L.values()))), inputs
-        self.modes, self._has_tried_modes = modes, modes is not None
+        self.modes = modes
+        self._has_tried_modes = modes is not None
         self._rounding: float | None = None
 
     def __call__(self, s: np.ndarray, comm: MPI.Comm = MPI.COMM_SELF) -> np.ndarray:
-        """With the points dealt out to the ranks. Collective."""
-        H, mine = np.empty((len(s), *self._shape), complex), slice(comm.rank, None, comm.size)
+        """Deal the points out to the ranks, and return the response on all. Collective."""
+        H = np.empty((len(s), *self._shape), complex)
+        mine = slice(comm.rank, None, comm.size)
         with agreed(comm):
             self.expect(s[mine])
             for batch in self.batches(np.arange(len(s))[mine]):
@@ -68,7 +75,8 @@ class DenseResponse:
         """Decompose the model if that pays for these points."""
         pays = (self._allowance or self._has_few_ports) and len(s) > cost_of_modes(self._P, self._B, self._L)
         if pays and not self._has_tried_modes and self._diagonals is None:
-            self.modes, self._has_tried_modes = Modes.of(self._P, self._B, self._L, self._rate), True
+            self.modes = Modes.of(self._P, self._B, self._L, self._rate)
+            self._has_tried_modes = True
         if self.modes and self._allowance and self._rounding is None and len(s) > _MEASURED_POINTS:
             self._rounding = self._measured_rounding(s[np.linspace(0, len(s) - 1, _MEASURED_POINTS).astype(int)])
 
@@ -80,7 +88,7 @@ class DenseResponse:
 
     @property
     def _has_few_ports(self) -> bool:
-        """With many, a correction costs more than a factorisation."""
+        """Return whether they are few. With many, a correction costs more than a factorisation."""
         return self._size > 2 * sum(self._shape)
 
     @cached_property
@@ -116,16 +124,18 @@ class DenseResponse:
 
     @cached_property
     def _ports_of_modes(self) -> tuple[Terms[np.ndarray], np.ndarray, Terms[np.ndarray]]:
-        """How the modes are observed and excited, and the product of the two sizes."""
+        """Return how the modes are observed and excited, and the product of the two sizes."""
         modes = self.modes
         assert modes is not None
-        observed, excited = self._L.map(lambda matrix: times(matrix, modes.right)), modes.left @ self._B.constant()
+        observed = self._L.map(lambda matrix: times(matrix, modes.right))
+        excited = modes.left @ self._B.constant()
         return observed, excited, observed.map(lambda part: np.abs(part).max(axis=0) * np.abs(excited).max(axis=1))
 
     def _summed(self, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """H, and a bound on how far a relative change of 1 in the decomposition moves its entries."""
+        """Return H, and a bound on how far a relative change of 1 in the decomposition moves its entries."""
         assert self.modes is not None
-        (observed, excited, residues), modes = self._ports_of_modes, self.modes
+        observed, excited, residues = self._ports_of_modes
+        modes = self.modes
         weights = modes.weights(s)
         weighted = (weights.T[:, :, None] * excited[:, None, :]).reshape(len(excited), -1)
         shape = self._shape[0], len(s), self._shape[1]
@@ -142,17 +152,21 @@ class DenseResponse:
 
     @cached_property
     def _is_reciprocal(self) -> bool:
-        """Whether the dual states are the primal ones, closely enough to weight a residual."""
+        """Return whether the dual states are the primal ones, closely enough to weight a residual."""
         if list(self._L) != [ONE] or self._shape[0] != self._shape[1]:
             return False
         pairs = [(self._L[ONE], self._B.constant()), *((matrix, matrix) for matrix in self._P.values())]
         return all((np.abs(A - B.T) <= _SYMMETRIC * np.abs(A).max(axis=1, keepdims=True)).all() for A, B in pairs)
 
     def _corrected(self, s: np.ndarray) -> np.ndarray:
-        """NaN marks the points where the decomposition is not accurate enough."""
+        """Return the corrected sums, with NaN where the decomposition is not accurate enough."""
         assert self.modes is not None
-        (observed, excited, _), left, right = self._ports_of_modes, self.modes.left, self.modes.right
-        points, size, B = s[:, None, None], self._size, self._B.constant()
+        observed, excited, _ = self._ports_of_modes
+        left = self.modes.left
+        right = self.modes.right
+        points = s[:, None, None]
+        size = self._size
+        B = self._B.constant()
         weights = self.modes.weights(s)[:, None, :]
         states = times(right, (weights * excited.T).reshape(-1, len(left)).T)
         residuals = np.tile(B.astype(complex), len(s))
@@ -165,12 +179,13 @@ class DenseResponse:
             duals = states.transpose(0, 2, 1)
         else:
             duals = ((weights * observed.at(points)).reshape(-1, len(left)) @ left).reshape(len(s), -1, size)
-        correction, plain = duals @ residuals, self._L.at(points) @ states
+        correction = duals @ residuals
+        plain = self._L.at(points) @ states
         is_trusted = (np.abs(correction) <= _TRUSTED_CORRECTION * _port_sizes(plain)).all(axis=(1, 2))
         return np.where(is_trusted[:, None, None], plain + correction, np.nan)
 
 
 def _port_sizes(H: np.ndarray) -> np.ndarray:
-    """For each entry the smaller of its row's and its column's largest, so that weak ports count too."""
+    """Return for each entry the smaller of its row's and its column's largest, so that weak ports count too."""
     sizes = np.abs(H)
     return np.minimum(sizes.max(axis=1, keepdims=True), sizes.max(axis=2, keepdims=True))
