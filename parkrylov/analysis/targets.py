@@ -3,6 +3,7 @@
 The loop, the estimate and the compression take a list of targets, and never ask of what kind one is.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -22,8 +23,10 @@ class Target:
 
     partition: Partition = WHOLE
     setting: Setting = ()  # of the free parameters, which are otherwise at their nominal values
+    # It is applied to a model first, as modal damping is.
+    prepare: Callable[[DenseModel], DenseModel] | None = None
 
-    name: ClassVar[str] = "H"
+    name: ClassVar[str] = "H"  # in the report
     # An error that is measured against the response is largest in its dips.
     is_relative: ClassVar[bool] = True
     # Its dual states solve the adjoint of the full equations, so they have residuals there.
@@ -31,7 +34,8 @@ class Target:
 
     def of(self, model: DenseModel) -> DenseModel:
         """Return the model whose response is this target."""
-        return model.at(self.setting).nominal
+        fixed = model.at(self.setting).nominal
+        return self.prepare(fixed) if self.prepare else fixed
 
     def at(self, setting: Setting) -> Self:
         return replace(self, setting=setting)

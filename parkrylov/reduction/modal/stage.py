@@ -6,11 +6,13 @@ before and after the first round at a fresh shift agree, each with its modes dam
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from parkrylov.analysis.accuracy import ErrorNorm
 from parkrylov.analysis.evaluation.evaluator import Evaluator
+from parkrylov.analysis.evaluation.features import Features
 from parkrylov.analysis.targets import Target
 from parkrylov.errors import SolverError
 from parkrylov.parallel.ledger import phase
@@ -20,10 +22,9 @@ from parkrylov.reduction.compress.budget import HUGE, Profile, Spent
 from parkrylov.reduction.grow.control import Decision
 from parkrylov.reduction.modal.form import ModalForm
 from parkrylov.reduction.modal.tail import TailShift
-from parkrylov.reduction.modal.targets import ModallyDamped, WithStandIn
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.modal import StandIn
+from parkrylov.systems.modal import StandIn, with_modal_damping, with_stand_in
 
 # Guards the promise: each of these multiples of the band's top reaches modes that the one before could not.
 _SHIFTS = (8, 120, 2000, 30_000, 5e5, 1e7, 2e8)
@@ -35,13 +36,14 @@ class TailStage:
 
     def __init__(self, bare: FullSystem, first: Findings) -> None:
         problem = first.form.problem
-        partition = problem.targets[0].partition
         top = problem.band[1]
         self._form = ModalForm(first.form, bare)
         self._band = max(problem.band[0], first.promised_band[0]), top
-        self._damped = ModallyDamped(partition, ratios=bare.modal_damping)
-        self._standing_in = WithStandIn(partition, stand_in=StandIn.of(bare.modal_damping, top))
-        self._first_norm = first.worst.norms[0]
+        damp = partial(with_modal_damping, ratios=bare.modal_damping)
+        stand_in = partial(with_stand_in, stand_in=StandIn.of(bare.modal_damping, top))
+        self._damped = [replace(target, prepare=damp) for target in problem.targets]
+        self._standing_in = [replace(target, prepare=stand_in) for target in problem.targets]
+        self._first_norms = first.worst.norms
         self._first_size = self._form.space.W.size
         self._spent = Spent.worst_of(first.assessments, problem.tol)
         self._shifts = [2 * np.pi * top * multiple for multiple in _SHIFTS]
@@ -78,12 +80,12 @@ class TailStage:
         damped = self._unsettled(damped) if is_last else self._judged(damped)
         if damped.fails:
             return Findings(self._form, whole, self._band, samples=[damped])
-        standing_in = self._examined(self._standing_in, whole.model, whole.model, self._first_norm.floors)
+        standing_in = self._examined(self._standing_in, whole.model, None)
         return Findings(self._form, whole, self._band, examinations=[damped, standing_in])
 
     def _judged(self, damped: Examination) -> Examination:
         """Only a first round can pass. Later ones fall quiet once the shift has found the modes that it can reach."""
-        changes = damped.estimates[0].difference
+        changes = np.max([estimate.difference for estimate in damped.estimates], axis=0)
         ratios = changes / np.maximum(self._form.problem.allowed_error, damped.noise)
         self._changes.append(float(changes.max()))
         self._ratios.append(float(ratios.max()))
@@ -94,26 +96,45 @@ class TailStage:
         """Add the change in the first round at the last shift, which is the best evidence that there is."""
         return replace(damped, errors=damped.errors + self._changes[0])
 
-    def _examined(
-        self, target: Target, model: DenseModel, smaller: DenseModel, highest_floors: np.ndarray | float = np.inf
-    ) -> Examination:
-        """Add the target's change from the `smaller` model to the errors of the first stage.
+    def _examined(self, targets: list[Target], model: DenseModel, smaller: DenseModel | None) -> Examination:
+        """Add the targets' change from the `smaller` model, if there is one, to the errors of the first stage."""
+        evaluators = [Evaluator(target.of(model), self._band, self._form.comm) for target in targets]
+        triples = list(zip(targets, evaluators, self._first_norms, strict=True))
+        features = Features.joined(
+            [
+                evaluator.features(zeros=target.is_relative, by_entry=target.partition.is_by_entry)
+                for target, evaluator, _ in triples
+            ]
+        )
+        grid = features.critical_grid()
+        estimates = [self._estimate(*triple, features, smaller) for triple in triples]
+        errors = np.max([estimate.difference for estimate in estimates], axis=0) + self._spent.basis.highest_around(
+            grid
+        )
+        noise = self._spent.noise.highest_around(grid)
+        return Examination(estimates, errors, noise, np.zeros(len(grid)), features, evaluators)
 
-        The two models are not nested once they are damped, so their responses are subtracted, on a fine grid.
-        """
-        evaluator = Evaluator(target.of(model), self._band, self._form.comm)
-        features = evaluator.features(by_entry=target.partition.is_by_entry)
+    def _estimate(
+        self,
+        target: Target,
+        evaluator: Evaluator,
+        first_norm: ErrorNorm,
+        features: Features,
+        smaller: DenseModel | None,
+    ) -> ErrorEstimate:
+        """Subtract the responses on a fine grid, as the two models are not nested once they are damped."""
+        comm = self._form.comm
         fine = features.fine_grid()
         H = evaluator.response(fine)
-        norm = target.norm(fine, H).exempting(self._first_norm.exempt)
-        norm = self._form.comm.bcast(replace(norm, floors=np.minimum(norm.floors, highest_floors)))
-        changes = np.zeros(len(fine)) if smaller is model else self._differences(target.of(smaller), fine, H, norm)
+        norm = target.norm(fine, H).exempting(first_norm.exempt)
+        if smaller is None:
+            # True solves will measure this target as they did in the first stage.
+            norm = replace(norm, floors=np.minimum(norm.floors, first_norm.floors))
+        norm = comm.bcast(norm)
+        changes = np.zeros(len(fine)) if smaller is None else self._differences(target.of(smaller), fine, H, norm)
         grid = features.critical_grid()
-        difference = self._form.comm.bcast(Profile(fine, changes).highest_around(grid))
-        estimate = ErrorEstimate.of_difference(target, norm, grid, H[np.searchsorted(fine, grid)], difference)
-        errors = difference + self._spent.basis.highest_around(grid)
-        noise = self._spent.noise.highest_around(grid)
-        return Examination([estimate], errors, noise, np.zeros(len(grid)), features, [evaluator])
+        difference = comm.bcast(Profile(fine, changes).highest_around(grid))
+        return ErrorEstimate.of_difference(target, norm, grid, H[np.searchsorted(fine, grid)], difference)
 
     def _differences(self, smaller: DenseModel, grid: np.ndarray, H: np.ndarray, norm: ErrorNorm) -> np.ndarray:
         try:
