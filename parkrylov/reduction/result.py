@@ -20,6 +20,7 @@ from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.frequencies import hertz_text
 
 _DOUBTFUL_POINTS = 50  # are kept with the model, for verification
+_MUCH_OF_AN_ERROR = 0.1
 
 
 class _Peak(NamedTuple):
@@ -52,6 +53,9 @@ class Result:
         peaks = self._peaks(compression)
         is_cut_short = bool(max_size) and compression.model.size == most and spent.errors.max() < self._tol
         cause = f"it needs more than the {max_size} states that are allowed" if is_cut_short else why_stopped
+        # A basis cannot settle within its own rounding errors, so those are then the cause.
+        if spent.noise.at(np.array([peaks[0].frequency]))[0] >= max(self._tol, _MUCH_OF_AN_ERROR * peaks[0].error):
+            cause = ""
         self.shortfall = self._explained(peaks[0], cause)
         self._compressed = self._recorded(compression.model, peaks).as_on_root(self._form.comm)
         self.reduction = self._form.delivered(Reduction(self._compressed, whole.to_w @ compression.basis))
