@@ -184,3 +184,20 @@ def test_what_has_no_such_modes_is_refused(folder, options, message):
         BEAM.load(folder, **CLAMPED | {"damping_ratio": 0.02} | options) as system,
     ):
         parkrylov.reduce(system, band=BAND)
+
+
+def test_a_free_structure_keeps_the_tolerance_from_where_its_band_is_said_to_start(folder):
+    # The springs are whole numbers, so the rigid mode lies at exactly 0 Hz.
+    springs = np.random.default_rng(3).integers(300_000, 3_000_000, 99)
+    stretches = np.diff(np.eye(100), axis=0)
+    K = stretches.T @ (springs[:, None] * stretches)
+    path = write(folder, {"free.mat": {"K": K, "M": np.eye(100)}})
+    system = parkrylov.load(path, inputs=["50"], outputs=["100"], damping_ratio=0.02)
+    with system, pytest.warns(parkrylov.ModelWarning, match="the tolerance holds from"):
+        model = parkrylov.reduce(system, band=(0, 60), tol=1e-5)
+    squares, shapes = np.linalg.eigh(K)
+    squares[0] = 0
+    frequencies = np.union1d(np.geomspace(*model.band, 200), np.linspace(*model.band, 400))
+    s = 2j * np.pi * frequencies[:, None]
+    H = (shapes[49] * shapes[99] / (squares + 0.04 * np.sqrt(squares) * s + s**2)).sum(axis=1)
+    assert promised_error(H[:, None, None], model.sweep(frequencies)) < 1e-5

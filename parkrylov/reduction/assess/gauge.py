@@ -15,7 +15,7 @@ from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.assess.climb import deepest_dip, depths
 from parkrylov.reduction.assess.estimate import ErrorEstimate, Estimator
 from parkrylov.reduction.assess.findings import Assessment, Examination
-from parkrylov.reduction.assess.rounding import Rounding, measure_rounding
+from parkrylov.reduction.assess.rounding import Rounding, measure_rounding, start_above_noise
 from parkrylov.reduction.form import Form
 from parkrylov.systems.factors.parameters import Setting
 
@@ -144,12 +144,10 @@ class Gauge:
 
         The `frequencies` must span the band. It is not collective.
         """
-        highest = SHARPEST * self.band[1]
-        is_lost = (frequencies < highest) & (noise > self.allowed_error)
-        if self._problem.basis_band[0] or not is_lost.any():
+        start = start_above_noise(self._problem, frequencies, noise)
+        if start is None:
             return False
-        lowest = min(frequencies[np.flatnonzero(is_lost)[-1] + 1], highest)
-        self.band = (max(lowest, self.band[0]), self.band[1])
+        self.band = (max(start, self.band[0]), self.band[1])
         self.promised_band = self.band
         return True
 

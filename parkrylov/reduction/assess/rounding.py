@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parkrylov.analysis.accuracy import SHARPEST
 from parkrylov.analysis.partition import WHOLE
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.grow.states import States
+from parkrylov.reduction.problem import Problem
 from parkrylov.reduction.projection import Reduction
 
 # Guards the promise: rounding is measured at so many frequencies, and may be this many times larger at others.
@@ -69,3 +71,13 @@ def _most_sensitive_inputs(solved: States, estimate: ErrorEstimate) -> np.ndarra
     is_chosen = groups == (parts % len(partition.columns))[:, None]
     directions = np.linalg.svd(states * is_chosen[:, None], full_matrices=False)[2][:, 0].conj()
     return np.asarray(directions * is_chosen)
+
+
+def start_above_noise(problem: Problem, frequencies: np.ndarray, noise: np.ndarray) -> float | None:
+    """Return where a band from 0 Hz must start instead, if the lowest of the frequencies that span it are too noisy."""
+    low, high = problem.basis_band
+    highest = SHARPEST * high
+    is_lost = (frequencies < highest) & (noise > problem.allowed_error)
+    if low or not is_lost.any():
+        return None
+    return float(min(frequencies[np.flatnonzero(is_lost)[-1] + 1], highest))

@@ -18,6 +18,7 @@ from parkrylov.errors import SolverError
 from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.assess.findings import Examination, Findings
+from parkrylov.reduction.assess.rounding import start_above_noise
 from parkrylov.reduction.compress.budget import HUGE, Profile, Spent
 from parkrylov.reduction.grow.control import Decision
 from parkrylov.reduction.modal.form import ModalForm
@@ -76,12 +77,31 @@ class TailStage:
     @phase("estimate")
     def assess(self, smaller_size: int, *, is_last: bool = False) -> Findings:
         whole, smaller = self._form.on_leading([self._form.space.W.size, smaller_size], self._band)
-        damped = self._examined(self._damped, whole.model, smaller.model)
+        damped = self._with_its_own_noise(self._examined(self._damped, whole.model, smaller.model), whole.model)
+        start = start_above_noise(self._form.problem, damped.frequencies, damped.noise)
+        if start is not None:
+            self._band = start, self._band[1]
+            return self.assess(smaller_size, is_last=is_last)
         damped = self._unsettled(damped) if is_last else self._judged(damped)
         if damped.fails:
             return Findings(self._form, whole, self._band, samples=[damped])
         standing_in = self._examined(self._standing_in, whole.model, None)
         return Findings(self._form, whole, self._band, examinations=[damped, standing_in])
+
+    def _with_its_own_noise(self, damped: Examination, model: DenseModel) -> Examination:
+        """Raise the noise by as much as any mode responds more strongly than it did with the stand-in.
+
+        The stand-in drags a rigid body, and damps the slowest modes more than their ratios do.
+        """
+        s = 2j * np.pi * damped.frequencies[:, None]
+
+        def dynamic_stiffnesses(target: Target) -> np.ndarray:
+            assert target.prepare is not None
+            return np.abs(target.prepare(model).P.map(lambda matrix: matrix.diagonal()[: model.size]).at(s))
+
+        with np.errstate(all="ignore"):
+            gains = np.nanmax(dynamic_stiffnesses(self._standing_in[0]) / dynamic_stiffnesses(self._damped[0]), axis=1)
+        return replace(damped, noise=damped.noise * self._form.comm.bcast(np.maximum(gains, 1)))
 
     def _judged(self, damped: Examination) -> Examination:
         """Only a first round can pass. Later ones fall quiet once the shift has found the modes that it can reach."""
