@@ -17,6 +17,7 @@ from parkrylov.parallel.runtime import COMPLEX_BUILD, PETSc, petsc_message
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.linearization import Linearization, State
 from parkrylov.systems.shifted_solver import ShiftedSolver
+from parkrylov.systems.small.singular import svd
 
 _SPAN_ALL_BELOW = 120  # unknowns, for which an iteration would span the whole space anyway
 _CONVERGED = 1e-6  # an eigenpair's relative residual
@@ -111,7 +112,7 @@ def _eigenpairs(system: FullSystem, solver: ShiftedSolver, wanted: int, prefix: 
         subspace = basis.columns(0, basis.size)
         images = operator @ subspace
         projected = basis.adjoint_times(images)
-        left, values, _ = on_root(comm, lambda M=projected: np.linalg.svd(M))  # type: ignore[misc]
+        left, values, _ = on_root(comm, lambda M=projected: svd(M))  # type: ignore[misc]
         size = max(size, values[0])
         if values[-1] > _INFINITE * size or not values[0] > _INFINITE * size:
             break

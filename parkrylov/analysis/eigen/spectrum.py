@@ -9,6 +9,7 @@ import scipy.linalg as la
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.small.lu import DenseSolver
 from parkrylov.systems.small.pencil import EPSILON, Pencil, balancing, finite_poles
+from parkrylov.systems.small.singular import svd
 from parkrylov.systems.terms import Terms
 
 # Rounding moves a double pole at infinity, as an ideal source or transformer has, to an eigenvalue of M below this.
@@ -34,7 +35,7 @@ def finite_subspace(M: np.ndarray) -> np.ndarray:
     """
     threshold, basis = 100 * EPSILON * la.norm(M, 1), np.eye(len(M))
     while len(M):
-        left, values, _ = la.svd(M)
+        left, values, _ = svd(M)
         image = left[:, values > threshold]
         if image.shape[1] == len(M):
             break

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg as la
 
 from parkrylov.analysis.nonlinear.rational import Fraction, Rational
 from parkrylov.parallel.rows import real_if_real
@@ -13,6 +12,7 @@ from parkrylov.systems.factors.factor import Factor
 from parkrylov.systems.factors.folding import fitting_powers, folded_arrays, powers_of
 from parkrylov.systems.small.model import Term
 from parkrylov.systems.small.pencil import balancing
+from parkrylov.systems.small.singular import svd
 from parkrylov.systems.terms import ONE, Power, Terms
 
 _RANK = 1e-14
@@ -90,7 +90,7 @@ def _with_ports_in_p(model: DenseModel, order: int) -> DenseModel:
 
 def _split(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Two thin matrices whose product it is."""
-    left, values, right = la.svd(matrix)
+    left, values, right = svd(matrix)
     roots = np.sqrt(values[values > _RANK * values[0]])
     return left[:, : len(roots)] * roots, roots[:, None] * right[: len(roots)]
 

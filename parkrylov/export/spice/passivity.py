@@ -16,6 +16,7 @@ from parkrylov.analysis.gain import Peaks, gain_peaks, in_chunks, resolving_rate
 from parkrylov.analysis.realization import Realization
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.small.pencil import EPSILON
+from parkrylov.systems.small.singular import svd
 
 # A gain this little above 1 is rounding, which a simulator's own exceeds.
 MOST_GAIN = 1 + 1e-7
@@ -155,7 +156,7 @@ class _Changes:
     def add_conditions(self, changed: Realization, rates: np.ndarray) -> bool:
         """Forbid the gain that this form has at these rates. Return whether the problem is still small enough."""
         for rate in rates[:_MOST_CONDITIONS, None]:
-            left, gains, right = np.linalg.svd(response_of(changed, rate)[0])
+            left, gains, right = svd(response_of(changed, rate)[0])
             for k in np.flatnonzero(gains > 1):
                 u, v = left[:, k].conj(), right[k].conj()
                 effect = la.solve_triangular(self._R, self._effects(rate)[0] @ v / self._sizes, trans="T")

@@ -10,6 +10,7 @@ from parkrylov.analysis.realization import Realization, descriptor
 from parkrylov.errors import SolverError
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import central_rate, lowest_positive
+from parkrylov.systems.small.singular import svd
 
 # A pole below this part of the rate is one at the origin: of a loop of inductors, or of a node between capacitors.
 _AT_THE_ORIGIN = 1e-12
@@ -38,7 +39,7 @@ def dense_form(model: DenseModel) -> Realization:
     """With a diagonal E and a full A, for a model that has no accurate form by poles."""
     full = descriptor(model)
     assert full.E is not None
-    left, values, right = la.svd(full.E)
+    left, values, right = svd(full.E)
     values[values < np.finfo(float).eps * 4 * values[0]] = 0
     return Realization(left.T @ full.A @ right.T, left.T @ full.B, full.C @ right.T, full.D, np.diag(values))
 

@@ -13,6 +13,7 @@ from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.grow.states import States
 from parkrylov.reduction.problem import Problem
 from parkrylov.reduction.projection import Reduction
+from parkrylov.systems.small.singular import svd
 
 # Guards the promise: rounding is measured at so many frequencies, and may be this many times larger at others.
 _SAMPLES = 4
@@ -69,7 +70,7 @@ def _most_sensitive_inputs(solved: States, estimate: ErrorEstimate) -> np.ndarra
     parts = estimate.norm.relative_parts(partition.products(solved.dual.states, states), estimate.norms).argmax(axis=1)
     groups = np.searchsorted(partition.columns, np.arange(states.shape[2]), side="right") - 1
     is_chosen = groups == (parts % len(partition.columns))[:, None]
-    directions = np.linalg.svd(states * is_chosen[:, None], full_matrices=False)[2][:, 0].conj()
+    directions = svd(states * is_chosen[:, None], full_matrices=False)[2][:, 0].conj()
     return np.asarray(directions * is_chosen)
 
 

@@ -20,6 +20,7 @@ from parkrylov.reduction.projection import Reduction
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import Band
 from parkrylov.systems.small.pencil import balancing
+from parkrylov.systems.small.singular import svd
 from parkrylov.systems.terms import INTEGRAL, Terms
 
 # Thresholds on the least singular value of P, scaled. Above the first, rounding has lost nothing that matters.
@@ -78,15 +79,13 @@ class Grading:
         lengths = np.linalg.norm(high, axis=0)
         step = la.solve_triangular(np.linalg.qr(high / lengths, mode="r"), np.eye(model.size)) / lengths[:, None]
         for start, stop in pairwise(cuts):
-            step[:, start:stop] = (
-                step[:, start:stop] @ np.linalg.svd(low @ step[:, start:stop], full_matrices=False)[2].T
-            )
+            step[:, start:stop] = step[:, start:stop] @ svd(low @ step[:, start:stop], full_matrices=False)[2].T
         return step, min(least_low, least_high)
 
 
 def _root_of_modulus(P: Terms[np.ndarray], rate: float) -> tuple[np.ndarray, float]:
     """Return R for which R^T R is the modulus of P(rate), and the least singular value of that matrix once scaled."""
     scale = balancing(P, rate)
-    left, values, right = la.svd(scale[:, None] * P.at(rate) * scale)
+    left, values, right = svd(scale[:, None] * P.at(rate) * scale)
     roots = np.sqrt(np.maximum(values, _ROUNDING) / 2)[:, None]
     return np.vstack([roots * left.T, roots * right]) / scale, float(values[-1])

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg as la
 
 from parkrylov.systems.dense import DenseModel
+from parkrylov.systems.small.singular import orthonormal_span
 from parkrylov.systems.terms import ONE
 
 
@@ -32,7 +32,7 @@ class Condensation:
         except np.linalg.LinAlgError:
             return None
         lengths = np.linalg.norm(driven, axis=0)
-        driven = la.orth(driven / np.where(lengths > 0, lengths, 1))
+        driven = orthonormal_span(driven / np.where(lengths > 0, lengths, 1))
         return cls(is_static, np.eye(model.size)[:, is_static] @ driven, following)
 
     def completed(self, basis: np.ndarray) -> np.ndarray:

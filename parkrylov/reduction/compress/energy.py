@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from parkrylov.reduction.compress.families import Recipe
+from parkrylov.systems.small.singular import svd
 
 # Directions with less than this share of the energy, or of the states that are held, are rounding errors.
 _NEGLIGIBLE = 1e-13
@@ -47,7 +48,7 @@ def _energy(P: np.ndarray, is_real: bool) -> tuple[np.ndarray, np.ndarray]:
         values, vectors = la.eigh(P, driver="evd")
         values = 2 * np.abs(values)
     else:
-        left, values, right = la.svd(P)
+        left, values, right = svd(P)
         modulus = (left * values) @ left.conj().T + (right.conj().T * values) @ right
         values, vectors = la.eigh(modulus.real if is_real else modulus)
     roots = np.sqrt(np.maximum(values, _NEGLIGIBLE * values.max()) if values.any() else np.ones(len(values)))
@@ -63,5 +64,5 @@ def _extended(orthonormal: np.ndarray, states: np.ndarray, is_real: bool) -> np.
     states = states[:, lengths > 0] / lengths[lengths > 0]
     for _ in range(2):
         states = states - orthonormal @ (orthonormal.conj().T @ states)
-    left, values, _ = np.linalg.svd(states, full_matrices=False)
+    left, values, _ = svd(states, full_matrices=False)
     return np.hstack([orthonormal, left[:, values > _NEGLIGIBLE]])

@@ -11,6 +11,7 @@ import numpy as np
 
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.small.lu import DenseSolver
+from parkrylov.systems.small.singular import svd
 from parkrylov.systems.terms import Power, Terms
 
 # Below this share of the largest energy, rounding is over 1e-9 of a state's energy, and may make its poles grow.
@@ -28,7 +29,7 @@ def without_idle_multipliers(model: DenseModel, V: np.ndarray) -> np.ndarray:
     has no equation, and the corrected outputs do not need it.
     """
     assert model.band is not None
-    _, energies, directions = np.linalg.svd(V.T @ model.P.at(np.pi * model.band[1]) @ V)
+    _, energies, directions = svd(V.T @ model.P.at(np.pi * model.band[1]) @ V)
     has_equation = energies >= _LEAST_ENERGY * energies[0]
     return V if has_equation.all() else V @ directions[has_equation].T
 

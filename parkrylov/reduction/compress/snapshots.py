@@ -13,6 +13,7 @@ from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.compress.energy import Field
 from parkrylov.reduction.compress.families import Family, Recipe
 from parkrylov.systems.small.modes import times
+from parkrylov.systems.small.singular import svd
 
 _LARGEST_WEIGHT = 1e100  # so that a zero of H overflows nothing
 # Of hundreds of ports, random mixtures give the decomposition enough columns.
@@ -111,7 +112,7 @@ class Snapshots:
         importance = [np.zeros(0)]
         for field, part in zip(self._fields, self._by_field(triangle), strict=True):
             if field.free.size:
-                directions, values, _ = np.linalg.svd((part @ field.free.conj()).T)
+                directions, values, _ = svd((part @ field.free.conj()).T)
                 free.append(field.in_model(field.free @ directions, self._size))
                 importance.append(np.pad(values, (0, len(directions) - len(values))))
         order = np.argsort(-np.concatenate(importance), kind="stable")

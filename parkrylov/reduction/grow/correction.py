@@ -18,6 +18,7 @@ from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.ledger import count
 from parkrylov.reduction.projection import Projection
+from parkrylov.systems.small.singular import orthonormal_span
 from parkrylov.systems.terms import Coefficient
 
 # Guards the promise: a direction is hardly new if less than this share of its length lies outside W.
@@ -93,7 +94,7 @@ def _by_novelty(coefficients: np.ndarray, size: int) -> tuple[int, np.ndarray]:
     lengths = np.linalg.norm(coefficients, axis=0)
     if not lengths.any():
         return 0, coefficients[:, :0]
-    directions = la.orth(coefficients[:, lengths > 0] / lengths[lengths > 0], _DEPENDENT)
+    directions = orthonormal_span(coefficients[:, lengths > 0] / lengths[lengths > 0], _DEPENDENT)
     new_parts = directions[size:]
     squares, mixes = la.eigh(new_parts.conj().T @ new_parts)
     is_stalled = squares < _HARDLY_NEW**2

@@ -5,7 +5,6 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
-import scipy.linalg as la
 
 from parkrylov.analysis.eigen.rigid import full_modes
 from parkrylov.parallel.collectives import on_root, shared_long_tasks
@@ -18,6 +17,7 @@ from parkrylov.systems.factors.laurent import by_exponent
 from parkrylov.systems.frequencies import Band
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.modal import in_modes, static_vectors, with_modal_damping
+from parkrylov.systems.small.singular import svd
 from parkrylov.systems.terms import Power
 
 _MOST_RIGID_MODES = 60
@@ -89,5 +89,5 @@ def _span_within(columns: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
     if not lengths.any():
         return columns[:, :0]
     parts = columns[:, lengths > 0] / lengths[lengths > 0] * is_chosen[:, None]
-    left, values, _ = la.svd(parts, full_matrices=False)
+    left, values, _ = svd(parts, full_matrices=False)
     return left[:, values > _NEGLIGIBLE] * is_chosen[:, None]

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from parkrylov.errors import SolverError
+from parkrylov.systems.small.singular import svd
 from parkrylov.systems.terms import Terms
 
 EPSILON = float(np.finfo(float).eps)
@@ -66,7 +67,7 @@ class Pencil:
         dtype = np.result_type(*P.values())
         if -1 in P:
             # With only the rank of Pm1 in extra states, no false poles appear at the origin.
-            left, values, right = la.svd(scaled[-1])
+            left, values, right = svd(scaled[-1])
             roots = np.sqrt(values[values > 8 * EPSILON * values.max(initial=0)])
             F1 = left[:, : len(roots)] * roots
             F2H = roots[:, None] * right[: len(roots)]

@@ -1,0 +1,31 @@
+"""Singular vectors of small matrices.
+
+LAPACK's quick method, divide and conquer, now and then fails on a matrix with many equal singular values. Those are
+common here, as bases are orthonormal in energy. Its slower QR iteration then takes over.
+"""
+
+import numpy as np
+import scipy.linalg as la
+
+
+def svd(matrix: np.ndarray, *, full_matrices: bool = True) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return U, the falling singular values and V^H, of a matrix or of each in a stack."""
+    try:
+        left, values, right = np.linalg.svd(matrix, full_matrices=full_matrices)
+    except np.linalg.LinAlgError:
+        if not np.isfinite(matrix).all():
+            raise
+        if matrix.ndim == 2:
+            left, values, right = la.svd(matrix, full_matrices=full_matrices, lapack_driver="gesvd")
+        else:
+            left, values, right = map(
+                np.array, zip(*(svd(one, full_matrices=full_matrices) for one in matrix), strict=True)
+            )
+    return left, values, right
+
+
+def orthonormal_span(columns: np.ndarray, least_share: float | None = None) -> np.ndarray:
+    """Return the directions whose singular values exceed this share of the largest, or else its rounding."""
+    left, values, _ = svd(columns, full_matrices=False)
+    share = np.finfo(float).eps * max(columns.shape) if least_share is None else least_share
+    return left[:, values > share * values.max(initial=0)]
