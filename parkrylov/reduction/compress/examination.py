@@ -56,7 +56,11 @@ class Examiner:
         """Close in on the dips, each time between the last guesses and their neighbours."""
         known = self._fine[0].frequencies
         for _ in range(_MOST_STEPS_TO_A_DIP):
+            last = self._fine[-1].frequencies
             dips = np.setdiff1d(self._features.allowed(_dips_of(self._fine[-1], self._comm)), known)
+            # A line from one dip's neighbours to the next one's passes over known points, and says nothing.
+            is_one_gap = np.diff(np.searchsorted(known, last)) == 1
+            dips = dips[is_one_gap[np.searchsorted(last[1:-1], dips)]]
             if not len(dips):
                 return
             known = np.union1d(known, dips)
