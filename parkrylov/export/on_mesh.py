@@ -15,6 +15,7 @@ from parkrylov.formats.meshes.readers import read_mesh
 from parkrylov.parallel.collectives import agreed, on_root
 from parkrylov.parallel.files import atomic
 from parkrylov.parallel.layout import Layout
+from parkrylov.parallel.messages import gathered_at_root
 from parkrylov.parallel.rows import scatter
 from parkrylov.phrases import counted
 from parkrylov.systems.labels import NO_LABEL, Labels
@@ -67,7 +68,7 @@ class MatchedMesh:
         """On rank 0, shaped (column, point, 7): three translations, three rotations and any other unknown."""
         comm, columns = self._layout.comm, []
         for column in block.T:
-            if (parts := comm.gather(column)) is not None:
+            if parts := gathered_at_root(comm, column):
                 columns.append((self._to_points @ np.concatenate(parts)).reshape(-1, 7))
         return np.array(columns)
 

@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parkrylov.parallel import stopping
+from parkrylov.parallel.messages import broadcast, gathered_everywhere
 
 T = TypeVar("T")
 _log = logging.getLogger("parkrylov")
@@ -59,7 +60,7 @@ def on_root(comm: MPI.Comm, compute: Callable[[], T]) -> T:
         return compute()
     with agreed(comm):
         result = compute() if comm.rank == 0 else None
-    return comm.bcast(result)
+    return broadcast(comm, result)
 
 
 def _plain(array: np.ndarray) -> np.ndarray:
@@ -155,5 +156,5 @@ def shared_map(comm: MPI.Comm, compute: Callable[[Any], T], items: Sequence[Any]
 def _gathered(comm: MPI.Comm, mine: list[T], number: int) -> list[T]:
     if comm.size == 1:
         return mine
-    parts = comm.allgather(mine)
+    parts = gathered_everywhere(comm, mine)
     return [parts[i % comm.size][i // comm.size] for i in range(number)]

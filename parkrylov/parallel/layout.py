@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parkrylov.parallel.collectives import exchange, send_runs
+from parkrylov.parallel.messages import gathered_everywhere
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,7 @@ class Layout:
 
     def gather(self, block: np.ndarray) -> np.ndarray:
         """All rows on all ranks; for small things only. Collective."""
-        return np.concatenate(self.comm.allgather(block))
+        return np.concatenate(gathered_everywhere(self.comm, block))
 
     def fetch(self, block: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """block[rows], for global row numbers that any rank may own. Collective."""

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from parkrylov.parallel.collectives import agreed, anywhere, exchange, send_runs, total
 from parkrylov.parallel.layout import Layout
+from parkrylov.parallel.messages import gathered_everywhere
 
 
 def index_type(*sizes: int) -> np.dtype[Any]:
@@ -104,7 +105,7 @@ class Rows:
 
     def gather(self) -> sp.csr_matrix:
         """The whole matrix on all ranks; for small things only. Collective."""
-        return sp.vstack(self.layout.comm.allgather(self.local), format="csr")
+        return sp.vstack(gathered_everywhere(self.layout.comm, self.local), format="csr")
 
     def block(self) -> np.ndarray:
         return self.local.toarray(order="F")

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from parkrylov.errors import InputError, warn
 from parkrylov.parallel.collectives import agreed
 from parkrylov.parallel.layout import Layout
+from parkrylov.parallel.messages import broadcast
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.building.assembly import assemble, term_role
 from parkrylov.systems.building.given import Given
@@ -226,7 +227,8 @@ class DenseModel(SmallModel):
 
     def as_on_root(self, comm: MPI.Comm) -> "DenseModel":
         """With the bits of rank 0. Collective."""
-        shared, matrices = comm.bcast((self.without_matrices, [list(own.values()) for own in self._sums.values()]))
+        matrices = [list(terms.values()) for terms in self._sums.values()]
+        shared, matrices = broadcast(comm, (self.without_matrices, matrices))
         P, B, L = (Terms(zip(*pair, strict=True)) for pair in zip(self._sums.values(), matrices, strict=True))
         return replace(shared, P=P, B=B, L=L)
 

@@ -5,8 +5,10 @@ from dense import COMM, distance, noise, once, whole
 from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 from parkrylov import InputError
+from parkrylov.parallel import messages
 from parkrylov.parallel.collectives import agreed, shared_map
 from parkrylov.parallel.files import atomic
 from parkrylov.parallel.layout import Layout
@@ -78,6 +80,18 @@ def test_noise_does_not_depend_on_the_ranks():
 
 def test_shared_work_comes_back_in_order():
     assert shared_map(COMM, lambda k: k * k, range(7)) == [k * k for k in range(7)]
+
+
+@pytest.mark.parametrize("most_bytes", [10, 10**9])
+def test_messages_arrive_whole_when_they_are_longer_than_mpi_may_count(monkeypatch, most_bytes):
+    monkeypatch.setattr(pkl5._bigmpi, "blocksize", most_bytes)
+    monkeypatch.setattr(messages, "_MOST_BYTES_AT_ONCE", most_bytes)
+    values = [np.arange(70_001.0 + rank) * (rank + 1) for rank in range(COMM.size)]
+    mine = values[COMM.rank]
+    np.testing.assert_equal(messages.gathered_everywhere(COMM, mine), values)
+    np.testing.assert_equal(messages.gathered_at_root(COMM, mine), [] if COMM.rank else values)
+    np.testing.assert_equal(messages.scattered(COMM, [] if COMM.rank else values), mine)
+    np.testing.assert_equal(messages.broadcast(COMM, mine, COMM.size - 1), values[-1])
 
 
 class Unpicklable(Exception):

@@ -21,6 +21,7 @@ from parkrylov.loading.circuits.nodal import Branches, NodalMatrices
 from parkrylov.loading.spec import ModelSpec
 from parkrylov.parallel.collectives import agreed
 from parkrylov.parallel.layout import Layout
+from parkrylov.parallel.messages import scattered
 from parkrylov.parallel.rows import scatter
 from parkrylov.parallel.sparse import SparseMatrix
 from parkrylov.systems.building.assembly import assemble
@@ -90,7 +91,7 @@ def _distributed(nodal: NodalMatrices | None, description: Description, place: o
     for k, summed in system.P.by_power().items():
         if isinstance(summed, SparseMatrix):
             P[Power(k)] = BranchMatrix(summed, _scattered(nodal.branches[k] if nodal else None, system.layout))
-    edges = comm.scatter(np.array_split(nodal.edges, comm.size) if nodal else None)
+    edges = scattered(comm, np.array_split(nodal.edges, comm.size) if nodal else [])
     return CircuitSystem(**vars(replace(system, P=P)), edges=edges)
 
 

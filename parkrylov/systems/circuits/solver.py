@@ -10,6 +10,7 @@ from mpi4py import MPI
 from parkrylov.parallel.collectives import agreed, total
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.ledger import phase
+from parkrylov.parallel.messages import gathered_at_root, scattered
 from parkrylov.parallel.rows import Rows, scatter
 from parkrylov.parallel.sparse import SparseMatrix
 from parkrylov.solvers.options import SolverOptions
@@ -95,16 +96,18 @@ class CircuitSolver(ShiftedSolver):
         weakest = comm.allreduce(known.min(initial=np.inf), MPI.MIN)
         if weakest >= WEAK_TIE * comm.allreduce(known.max(initial=0.0), MPI.MAX):
             return None
-        ends, strength = comm.gather(self._edges["ends"]), comm.gather(strength)
-        T, shares = None, None
+        all_ends = gathered_at_root(comm, self._edges["ends"])
+        all_strengths = gathered_at_root(comm, strength)
+        T = None
+        shares = []
         with agreed(comm):
             if comm.rank == 0:
-                T, *sizes = tree_coordinates(layout.size, np.vstack(ends), np.concatenate(strength))
+                T, *sizes = tree_coordinates(layout.size, np.vstack(all_ends), np.concatenate(all_strengths))
                 shares = np.split(np.column_stack(sizes), layout.offsets[1:-1])
         if comm.bcast(sp.issparse(T)):
             self._T = SparseMatrix.from_rows(scatter(comm, T).moved_to(layout), layout)
             self._temporaries.append(self._T)
-        own_sizes, self._nodal_sizes = comm.scatter(shares).T
+        own_sizes, self._nodal_sizes = scattered(comm, shares).T
         return own_sizes
 
     def _in_tree_coordinates(self, term: Operator) -> Operator:

@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import agreed
+from parkrylov.parallel.messages import gathered_everywhere
 from parkrylov.systems.frequencies import hertz_text
 from parkrylov.systems.small.lu import DenseSolver, diagonals_of
 from parkrylov.systems.small.modes import Modes, cost_of_modes, times
@@ -67,7 +68,7 @@ class DenseResponse:
             self.expect(s[mine])
             for batch in self.batches(np.arange(len(s))[mine]):
                 H[batch] = self._at(s[batch])
-        for rank, part in enumerate(comm.allgather(H[mine]) if comm.size > 1 else []):
+        for rank, part in enumerate(gathered_everywhere(comm, H[mine]) if comm.size > 1 else []):
             H[rank :: comm.size] = part
         return H
 
