@@ -112,37 +112,40 @@ def _sweep_family(arguments: Namespace, job: "Job", model: Any, family: Any, sin
 
     from parkrylov.export import tables
     from parkrylov.export.plots import plot_family
-    from parkrylov.parallel.collectives import on_root
-    from parkrylov.systems.dense import DenseModel
+    from parkrylov.parallel.collectives import agreed, on_root
     from parkrylov.systems.factors.derivatives import response_derivatives
-    from parkrylov.systems.full import is_solved
     from parkrylov.systems.models import fixed_at
+    from parkrylov.systems.sweeps import swept_to_root
 
     def responses_at(setting: Any) -> dict[str, Any]:
         with fixed_at(model, setting) as fixed:
-            if isinstance(fixed, DenseModel):
-                H = fixed.sweep(frequencies, comm=job.comm)
-            else:
-                H = fixed.sweep(frequencies, singular=singular)
-        slopes = on_root(
-            job.comm, lambda: response_derivatives(model, frequencies, setting) if arguments.derivatives else {}
-        )
-        return {"H": H} | {f"dH_{name}": values for name, values in slopes.items()}
+            responses = {"H": swept_to_root(fixed, frequencies, job.comm, singular)}
+        with agreed(job.comm):
+            if arguments.derivatives and job.comm.rank == 0:
+                slopes = response_derivatives(model, frequencies, setting)
+                responses |= {f"dH_{name}": values for name, values in slopes.items()}
+        return responses
 
     frequencies = on_root(job.comm, lambda: _frequencies(arguments, model, family.settings, has_s=False))
     count = counted(len(frequencies), "frequency", "frequencies")
     job.console.summary(count if family.is_single else f"{count} at {counted(len(family.settings), 'setting')}")
     found = [responses_at(setting) for setting in family.settings]
-    solved = is_solved(frequencies, singular)
-    frequencies = frequencies[solved]
-    found = [{name: values[solved] for name, values in own.items()} for own in found]
+    found = [{name: _solved(values, frequencies, singular) for name, values in one.items()} for one in found]
+    frequencies = _solved(frequencies, frequencies, singular)
     if family.is_single:
         job.write(arguments.out, tables.write_sweep, model, frequencies, found[0])
         job.write(arguments.plot, _plot_single, model, frequencies, found[0]["H"], arguments)
     else:
-        stacked = {name: np.array([own[name] for own in found]) for name in found[0]}
+        stacked = {name: np.array([one[name] for one in found]) for name in found[0]}
         job.write(arguments.out, tables.write_sweep, model, frequencies, stacked, family.settings)
         job.write(arguments.plot, plot_family, model, frequencies, stacked["H"], family.settings, _view(arguments))
+
+
+def _solved(values: Any, frequencies: Any, singular: dict[float, str]) -> Any:
+    """Leave out the values at singular frequencies, on a rank that has any."""
+    from parkrylov.systems.full import is_solved
+
+    return values[is_solved(frequencies, singular)] if singular and len(values) else values
 
 
 def _view(arguments: Namespace) -> Any:
@@ -172,7 +175,6 @@ def _sweep_network(
     from parkrylov.export.checks import checked_network
     from parkrylov.export.plots import plot_response
     from parkrylov.parallel.collectives import on_root
-    from parkrylov.systems.full import is_solved
     from parkrylov.systems.network import DEFAULT_Z0
 
     z0 = arguments.z0 or model.description.z0 or DEFAULT_Z0
@@ -192,9 +194,8 @@ def _sweep_network(
     job.console.summary(counted(len(frequencies), "frequency", "frequencies"))
     parameter = arguments.parameter if is_network else "S"
     values = touchstone.network_parameters(model, frequencies, immittance, references, parameter, job.comm, singular)
-    solved = is_solved(frequencies, singular)
-    frequencies = frequencies[solved]
-    values = values[solved]
+    values = _solved(values, frequencies, singular)
+    frequencies = _solved(frequencies, frequencies, singular)
     if is_network:
         job.write(arguments.out, touchstone.write_touchstone, model, frequencies, values, references, parameter)
         if parameter == "S" and model.description.z0 and (references != model.description.z0).any():

@@ -10,12 +10,13 @@ from mpi4py import MPI
 from parkrylov.errors import InputError
 from parkrylov.export.checks import checked_network
 from parkrylov.extras import require
+from parkrylov.parallel.collectives import agreed
 from parkrylov.parallel.files import atomic
-from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import hertz_text
 from parkrylov.systems.full import Singular, is_solved
 from parkrylov.systems.models import Model
 from parkrylov.systems.network import DEFAULT_Z0, distance_from_infinite, immittance_of
+from parkrylov.systems.sweeps import Network, swept_to_root
 
 _SUFFIX = re.compile(r"\.(?:s(\d+)p|ts)", re.IGNORECASE)
 _LETTERS = {"impedance": "Z", "admittance": "Y", "scattering": "S"}
@@ -54,24 +55,24 @@ def network_parameters(
     references: np.ndarray,
     parameter: str,
     comm: MPI.Comm,
-    singular: Singular | None = None,
+    singular: Singular,
 ) -> np.ndarray:
-    """S, Y or Z. `singular` is as a full model's sweep takes it. Collective."""
-    options: dict[str, Any] = {"comm": comm} if isinstance(model, DenseModel) else {"singular": singular}
+    """Return S, Y or Z, as `swept_to_root` does. Collective."""
     if parameter == _LETTERS[immittance]:
-        return model.sweep(frequencies, **options)
+        return swept_to_root(model, frequencies, comm, singular)
     if parameter == "S":
-        return model.scattering(frequencies, immittance, references, **options)
+        return swept_to_root(model, frequencies, comm, singular, Network(immittance, references))
     # From S, because H may have no inverse, or not exist.
     z0 = model.description.z0 or DEFAULT_Z0
     inverse = "admittance" if immittance == "impedance" else "impedance"
-    S = model.scattering(frequencies, immittance, np.full(len(references), z0), **options)
-    S[~is_solved(frequencies, singular)] = 0
-    is_infinite = comm.bcast(distance_from_infinite(S, inverse) < _SINGULAR)
-    if is_infinite.any():
-        place = hertz_text(frequencies[np.argmax(is_infinite)])
-        raise InputError(f"{parameter} is infinite at {place}; write S, or leave that frequency out")
-    return immittance_of(S, inverse, z0)
+    S = swept_to_root(model, frequencies, comm, singular, Network(immittance, np.full(len(references), z0)))
+    with agreed(comm):
+        S[np.flatnonzero(~is_solved(frequencies[: len(S)], singular))] = 0
+        is_infinite = distance_from_infinite(S, inverse) < _SINGULAR
+        if is_infinite.any():
+            place = hertz_text(frequencies[np.argmax(is_infinite)])
+            raise InputError(f"{parameter} is infinite at {place}; write S, or leave that frequency out")
+        return immittance_of(S, inverse, z0)
 
 
 def network(model: Model, frequencies: np.ndarray, S: np.ndarray, references: np.ndarray) -> Any:

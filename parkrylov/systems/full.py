@@ -125,10 +125,18 @@ class FullSystem:
         powers = [Power(k) for k in range(-1 if self.is_integro else 0, self.order + 1)]
         return list(dict.fromkeys([*powers, *self.P]))
 
-    def sweep(self, frequencies: Any, *, options_prefix: str = "", singular: Singular | None = None) -> np.ndarray:
+    def sweep(
+        self,
+        frequencies: Any,
+        *,
+        options_prefix: str = "",
+        singular: Singular | None = None,
+        only_on_root: bool = False,
+    ) -> np.ndarray:
         """H(2 pi i f), shaped (frequency, output, input), for one factorisation each. Collective.
 
         If `singular` is given, a frequency at which there is no solution goes into it, and has a response of zero.
+        With `only_on_root`, the other ranks get no frequencies.
         """
         frequencies = checked_frequencies(frequencies)
         self.require_sparse_damping("a sweep")
@@ -137,17 +145,23 @@ class FullSystem:
         with agreed(self.comm):
             require_values(self.factors, frequencies)
         with one_blas_thread(), self.solver(options_prefix) as solver:
-            return self._at_each(frequencies, lambda s: self.transfer(solver, s), singular)
+            return self._at_each(frequencies, lambda s: self.transfer(solver, s), singular, only_on_root)
 
     def _at_each(
-        self, frequencies: np.ndarray, respond: Callable[[complex], np.ndarray], singular: Singular | None
+        self,
+        frequencies: np.ndarray,
+        respond: Callable[[complex], np.ndarray],
+        singular: Singular | None,
+        only_on_root: bool,
     ) -> np.ndarray:
-        values = np.zeros((len(frequencies), *self.D.shape), complex)
+        is_kept = not (only_on_root and self.comm.rank)
+        with agreed(self.comm):
+            values = np.zeros((len(frequencies) if is_kept else 0, *self.D.shape), complex)
         failures = 0
         for k, frequency in enumerate(frequencies):
             tell(self.comm, f"solving at frequency {k + 1} of {len(frequencies)}", transient=True)
             try:
-                values[k] = respond(2j * np.pi * frequency)
+                values[k : k + 1] = respond(2j * np.pi * frequency)
             except SingularMatrix as error:
                 failures += 1
                 is_hopeless = failures == k + 1 == min(len(frequencies), _HOPELESS)
@@ -157,10 +171,18 @@ class FullSystem:
         return values
 
     def scattering(
-        self, frequencies: Any, immittance: str, references: np.ndarray, *, singular: Singular | None = None
+        self,
+        frequencies: Any,
+        immittance: str,
+        references: np.ndarray,
+        *,
+        singular: Singular | None = None,
+        only_on_root: bool = False,
     ) -> np.ndarray:
         """S, shaped as `sweep` shapes H, with a reference in ohms for each port."""
-        return scattering_of(self.sweep(frequencies, singular=singular), immittance, references)
+        H = self.sweep(frequencies, singular=singular, only_on_root=only_on_root)
+        with agreed(self.comm):
+            return scattering_of(H, immittance, references)
 
     def network_response(self, solver: ShiftedSolver, s: complex, z0: float) -> NetworkResponse:
         H = self.transfer(solver, s)

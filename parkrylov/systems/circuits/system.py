@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from parkrylov.errors import SingularMatrix
-from parkrylov.parallel.collectives import on_root
+from parkrylov.parallel.collectives import agreed, on_root
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.circuits.solver import NEAR_ZERO, CircuitSolver
 from parkrylov.systems.circuits.tree import EDGE
@@ -79,13 +79,20 @@ class CircuitSystem(FullSystem):
         return terminated
 
     def scattering(
-        self, frequencies: Any, immittance: str, references: np.ndarray, *, singular: Singular | None = None
+        self,
+        frequencies: Any,
+        immittance: str,
+        references: np.ndarray,
+        *,
+        singular: Singular | None = None,
+        only_on_root: bool = False,
     ) -> np.ndarray:
         if self.description.immittance is None:
-            return super().scattering(frequencies, immittance, references, singular=singular)
+            return super().scattering(frequencies, immittance, references, singular=singular, only_on_root=only_on_root)
         z0 = float(np.exp(np.log(references).mean()))
         with one_blas_thread(), self.solver() as solver:
             responses = self._at_each(
-                checked_frequencies(frequencies), lambda s: self._terminated(solver, s, z0), singular
+                checked_frequencies(frequencies), lambda s: self._terminated(solver, s, z0), singular, only_on_root
             )
-        return renormalized(scattering_of_terminated(responses, immittance, z0), z0, references)
+        with agreed(self.comm):
+            return renormalized(scattering_of_terminated(responses, immittance, z0), z0, references)
