@@ -60,7 +60,7 @@ def reduce_parasitics(arguments: Namespace, job: Job, is_signalled: Callable[[],
     accuracy = Accuracy(arguments.band, arguments.tol, arguments.z0)
     outcome = rewrite_netlist(source, arguments.out, accuracy, arguments.subcircuit, should_stop)
     job.console.summary(f"{_summary(outcome)}\nwrote {arguments.out}")
-    if not outcome.pieces_reduced:
+    if outcome.parasitics_after == outcome.parasitics_before:
         job.console.warning("nothing was reduced, so the output is no smaller than the original")
     return asdict(outcome) | {"ranks": job.comm.size, "seconds": {"total": time.monotonic() - started}}
 
@@ -80,5 +80,5 @@ def _summary(outcome: Outcome) -> str:
     lines += [f"left alone: {counted(number, 'piece')} that {cause}" for cause, number in outcome.pieces_left.items()]
     if outcome.kept_as_written:
         kept = counted(outcome.kept_as_written, "element")
-        lines.append(f"left alone: {kept} with options, parameters or a value of 0, or whose use is not known")
+        lines.append(f"left alone: {kept} with options, parameters or a value of 0 or less, or whose use is not known")
     return "\n".join([*lines, *(f"note: {note}" for note in outcome.notes)])

@@ -133,6 +133,19 @@ def test_all_but_the_parasitics_is_left_untouched(ending):
         assert found == pytest.approx(expected, rel=tolerance)
 
 
+@needs("ngspice")
+def test_capacitors_of_value_0_do_not_keep_their_nodes():
+    idle = "".join(f"Cidle{k} n{k} {'0' if k % 2 else f'n{k + 3}'} 0\n" for k in range(1, 37))
+    original = f"t\nV1 a 0 AC 1\n{ladder('a', 'b', 40, ohms=20)}{idle}Cnamed b 0 0\n.save v(b) @cnamed[i]\n"
+    Path("in.sp").write_text(original)
+    assert "dropped 36 capacitors of value 0" in run("reduce in.sp --band 0:1GHz --tol 1e-4 -o out.sp").stdout
+    reduced = Path("out.sp").read_text()
+    assert len(elements(reduced)) < 25
+    assert "Cnamed b 0 0" in reduced
+    found, expected = (simulate(text, "ac dec 2 1meg 1g", ["v(b)"])[1] for text in (reduced, original))
+    assert found == pytest.approx(expected, rel=2e-3)
+
+
 def test_a_netlist_with_nothing_to_reduce_is_written_back_with_a_warning():
     Path("in.sp").write_text(f"{REST}.ends\n")
     assert "nothing was reduced" in run("reduce in.sp --band 0:1GHz -q -o out.sp").stderr

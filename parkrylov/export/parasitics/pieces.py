@@ -46,6 +46,7 @@ class Piece:
 class Findings:
     pieces: list[Piece] = field(default_factory=list)
     parasitics: int = 0  # R, L, C and K cards
+    open_capacitors: list[Card] = field(default_factory=list)  # of value 0
     kept_as_written: int = 0  # those with options, parameters or models, or that another card names
     names: set[str] = field(default_factory=set)  # every word of the netlist
     notes: list[str] = field(default_factory=list)
@@ -76,7 +77,8 @@ def find_pieces(cards: list[Card], subcircuit: str | None) -> Findings:
             continue
         elements, touched = _plain_elements(definition, everywhere | _mentioned(included[definition]), context)
         findings.kept_as_written += len(candidates) - len({id(element.card) for element in elements})
-        findings.pieces += _pieces(elements, touched)
+        findings.open_capacitors += [element.card for element in elements if _is_open(element)]
+        findings.pieces += _pieces([element for element in elements if not _is_open(element)], touched)
     findings.notes += context.scope.shared.notes
     if any(card.words[0][0] in "rlc" and _is_plain(card) for card in conditional):
         findings.notes.append("parasitics inside .if, .lib or .alter blocks are left alone, and not counted")
@@ -152,13 +154,17 @@ def _is_plain(card: Card) -> bool:
     return has_its_form and is_number(words[-1])
 
 
+def _is_open(element: Element) -> bool:
+    return element.kind == "c" and not element.value
+
+
 def _plain_elements(definition: Definition, touched: set[str], context: Context) -> tuple[list[Element], set[str]]:
     """Those that may be replaced, and the names that the rest mentions."""
     plain, rest = [], [*definition.directives, *([definition.header] if definition.header else [])]
     for card in definition.elements:
         elements = read_element(card, context) if _is_plain(card) and definition.is_parasitic(card) else []
-        # Simulators differ on a value of 0, and a negative one may make a piece unstable by itself.
-        if elements and (elements[0].kind == "k" or elements[0].value > 0):
+        # Simulators differ on a resistor or inductor of 0, and a negative value may make a piece unstable by itself.
+        if elements and (elements[0].kind == "k" or elements[0].value > 0 or _is_open(elements[0])):
             plain += elements
         else:
             rest.append(card)

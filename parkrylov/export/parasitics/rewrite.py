@@ -27,6 +27,7 @@ from parkrylov.loading.spec import ModelSpec
 from parkrylov.parallel.collectives import agreed, on_root, tell
 from parkrylov.parallel.files import atomic
 from parkrylov.parallel.runtime import one_blas_thread
+from parkrylov.phrases import counted
 from parkrylov.reduction.reduce import reduce_model
 from parkrylov.reduction.request import Request, Supervision
 from parkrylov.systems.frequencies import Band
@@ -76,7 +77,7 @@ def rewrite_netlist(
         replacements = [results[k % comm.size][k // comm.size] for k in range(len(pieces))]
         done = [(piece, new) for piece, new in zip(pieces, replacements, strict=True) if not isinstance(new, str)]
         with atomic(target) as draft:
-            draft.write_bytes(b"".join(_replaced(lines, done)))
+            draft.write_bytes(b"".join(_replaced(lines, done, findings.open_capacitors)))
         return _outcome(findings, done, Counter(new for new in replacements if isinstance(new, str)), notes)
 
     return on_root(comm, finish)
@@ -168,24 +169,33 @@ def _spellings(piece: Piece) -> dict[str, str]:
     return {word.lower(): word for card in touching for word in card.written_words[1:3]}
 
 
-def _replaced(lines: list[bytes], done: list[tuple[Piece, list[str]]]) -> list[bytes]:
-    """The new lines stand where a piece's first card stood. Comments stay."""
-    lines, ending = list(lines), b"\r\n" if lines[0].endswith(b"\r\n") else b"\n"
+def _replaced(lines: list[bytes], done: list[tuple[Piece, list[str]]], dropped: list[Card]) -> list[bytes]:
+    """Put the new lines where a piece's first card stood. Comments stay."""
+    lines = list(lines)
+    ending = b"\r\n" if lines[0].endswith(b"\r\n") else b"\n"
     encoding = "utf-8" if b"".join(lines).decode(errors="replace").encode() == b"".join(lines) else "latin-1"
+    _erase(lines, dropped)
     for piece, new in done:
         cards = piece.cards
-        for card in cards:
-            for k in range(card.line - 1, card.last_line):
-                if not lines[k].lstrip().startswith(b"*"):
-                    lines[k] = b""
+        _erase(lines, cards)
         texts = [f"* parkrylov: {len(new):,} elements in place of {len(cards):,}", *new]
         lines[min(card.line for card in cards) - 1] = b"".join(text.encode(encoding) + ending for text in texts)
     return lines
 
 
+def _erase(lines: list[bytes], cards: list[Card]) -> None:
+    for card in cards:
+        for k in range(card.line - 1, card.last_line):
+            if not lines[k].lstrip().startswith(b"*"):
+                lines[k] = b""
+
+
 def _outcome(findings: Findings, done: list[tuple[Piece, list[str]]], left: Counter[str], notes: list[str]) -> Outcome:
     left[WOULD_NOT_SHRINK] += sum(not piece.may_shrink for piece in findings.pieces)
-    saved = sum(len(piece.cards) - len(new) for piece, new in done)
+    dropped = len(findings.open_capacitors)
+    saved = dropped + sum(len(piece.cards) - len(new) for piece, new in done)
+    if dropped:
+        notes = [*notes, f"dropped {counted(dropped, 'capacitor')} of value 0"]
     return Outcome(
         findings.parasitics,
         findings.parasitics - saved,
