@@ -9,7 +9,8 @@ from typing import Any
 
 from parkrylov.cli.job import Job
 from parkrylov.errors import InputError, Interrupted
-from parkrylov.export.parasitics.rewrite import NOT_REACHED, Accuracy, Outcome, rewrite_netlist
+from parkrylov.export.parasitics.replacement import NOT_REACHED, Accuracy
+from parkrylov.export.parasitics.rewrite import Outcome, rewrite_netlist
 from parkrylov.formats.input_file import InputFile
 from parkrylov.loading.load import is_netlist
 from parkrylov.parallel.collectives import on_root

@@ -195,8 +195,8 @@ def test_a_write_back_that_is_stopped_keeps_the_pieces_that_are_done():
         "import signal\n"
         "from parkrylov.cli.main import main\n"
         "from parkrylov.export.parasitics import rewrite\n"
-        "synthesize = rewrite.synthesize\n"
-        "rewrite.synthesize = lambda *given: signal.raise_signal(signal.SIGUSR1) or synthesize(*given)\n"
+        "replace = rewrite.replacement_of\n"
+        "rewrite.replacement_of = lambda *given: (replace(*given), signal.raise_signal(signal.SIGUSR1))[0]\n"
         "raise SystemExit(main())\n"
     )
     words = "reduce in.sp --band 0:1GHz --tol 1e-3 -o out.sp --report report.json"
