@@ -7,11 +7,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+import numpy as np
 from mpi4py import MPI
 
 from parkrylov.errors import InputError, Interrupted, ModelWarning, SolverError
 from parkrylov.export.parasitics.pieces import Piece
-from parkrylov.export.spice.circuit_lines import Terminals
+from parkrylov.export.parasitics.small_rc import MOST_NODES, SmallRc
+from parkrylov.export.spice.circuit_lines import Terminals, rc_lines
+from parkrylov.export.spice.rc_form import RcForm
 from parkrylov.export.spice.synthesis import synthesize
 from parkrylov.formats.spice.hierarchy import GROUND
 from parkrylov.formats.spice.netlist import Netlist
@@ -21,6 +24,7 @@ from parkrylov.loading.spec import ModelSpec
 from parkrylov.reduction.reduce import reduce_model
 from parkrylov.reduction.request import Request, Supervision
 from parkrylov.systems.frequencies import Band
+from parkrylov.systems.network import DEFAULT_Z0
 
 WOULD_NOT_SHRINK = "would not shrink"
 NOT_ACCURATE = "could not be reduced to the tolerance"
@@ -51,30 +55,60 @@ def _silenced() -> Iterator[None]:
 
 
 def replacement_of(piece: Piece, prefix: str, accuracy: Accuracy, should_stop: Callable[[], bool]) -> list[str] | str:
-    """Its new lines, or why it stays."""
+    """Return its new lines, or why it stays."""
     # The terminal with most capacitors is the piece's ground, whatever its name.
     capacitors = Counter(end for element in piece.elements if element.kind == "c" for end in element.ends)
     reference = GROUND if GROUND in piece.terminals else max(piece.terminals, key=capacitors.__getitem__)
     ports = [node for node in piece.terminals if node != reference]
+    written = _spellings(piece)
+    terminals = Terminals([written[port] for port in ports], written[reference], prefix)
+    request = Request(band=accuracy.band, tol=accuracy.tol, z0=accuracy.z0).checked()
+    try:
+        form = _reduced_densely(piece, ports, reference, request)
+        lines = (
+            list(rc_lines(form, terminals))
+            if form
+            else _reduced_sparsely(piece, reference, terminals, request, should_stop)
+        )
+    except Interrupted:
+        return NOT_REACHED
+    if lines is None:
+        return NOT_ACCURATE
+    return lines if len(lines) < len(piece.cards) else WOULD_NOT_SHRINK
+
+
+def _reduced_densely(piece: Piece, ports: list[str], reference: str, request: Request) -> RcForm | None:
+    """Return None unless it is a small RC network that this way serves."""
+    assert request.band is not None
+    assert request.tol is not None
+    nodes = list(dict.fromkeys([*ports, reference, *(end for element in piece.elements for end in element.ends)]))
+    if len(nodes) > MOST_NODES or any(element.kind not in "rc" for element in piece.elements):
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            return SmallRc(piece.elements, nodes, len(ports), request.band, request.z0 or DEFAULT_Z0).reduced(
+                request.tol
+            )
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _reduced_sparsely(
+    piece: Piece, reference: str, terminals: Terminals, request: Request, should_stop: Callable[[], bool]
+) -> list[str] | None:
+    """Reduce it as any other netlist is, and return the lines if they keep the tolerance."""
     netlist = Netlist(piece.elements, terminals=piece.terminals)
     try:
         with _silenced():
             circuit = circuit_of(netlist, ModelSpec(), "a piece", reference)
-            request = Request(band=accuracy.band, tol=accuracy.tol, z0=accuracy.z0).checked()
             with distributed_circuit(circuit, "a piece", MPI.COMM_SELF) as system:
                 model = reduce_model(system, request, Supervision(should_stop=should_stop), MPI.COMM_SELF)
             if not model.converged:
-                return NOT_ACCURATE
-            written = _spellings(piece)
-            terminals = Terminals([written[port] for port in ports], written[reference], prefix)
+                return None
             result = synthesize(model, "impedance", terminals)
     except (InputError, SolverError):
-        return NOT_ACCURATE
-    except Interrupted:
-        return NOT_REACHED
-    if not result.is_accurate or result.hazard or model.at_dc is None:
-        return NOT_ACCURATE
-    return result.lines if len(result.lines) < len(piece.cards) else WOULD_NOT_SHRINK
+        return None
+    return result.lines if result.is_accurate and not result.hazard and model.at_dc is not None else None
 
 
 def _spellings(piece: Piece) -> dict[str, str]:

@@ -19,6 +19,7 @@ from parkrylov.formats.spice.spef import is_spef, spef_cards
 from parkrylov.loading.circuits.system import without_garbage_collection
 from parkrylov.parallel.collectives import agreed, on_root, tell
 from parkrylov.parallel.files import atomic
+from parkrylov.parallel.messages import gathered_at_root, scattered
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.phrases import counted
 
@@ -37,7 +38,8 @@ def rewrite_netlist(
     source: InputFile, target: Path, accuracy: Accuracy, subcircuit: str | None, should_stop: Callable[[], bool]
 ) -> Outcome:
     """Collective. Rank 0 reads and writes the text. If the run is stopped, the remaining pieces stay as they are."""
-    comm, shares = source.comm, None
+    comm = source.comm
+    shares = []
     with agreed(comm):
         if comm.rank == 0:
             with without_garbage_collection():
@@ -48,7 +50,7 @@ def rewrite_netlist(
             pieces = sorted((p for p in findings.pieces if p.may_shrink), key=lambda piece: -len(piece.elements))
             tasks = [(piece, f"{prefix}{k}_") for k, piece in enumerate(pieces, 1)]
             shares = [tasks[rank :: comm.size] for rank in range(comm.size)]
-    results = comm.gather(_reduce_share(comm.scatter(shares), accuracy, comm, should_stop))
+    results = gathered_at_root(comm, _reduce_share(scattered(comm, shares), accuracy, comm, should_stop))
 
     def finish() -> Outcome:
         replacements = [results[k % comm.size][k // comm.size] for k in range(len(pieces))]

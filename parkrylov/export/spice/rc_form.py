@@ -28,14 +28,36 @@ class RcForm(NamedTuple):
     conductances: np.ndarray
     capacitances: np.ndarray
 
+    @classmethod
+    def of_modes(
+        cls, conductances: np.ndarray, Cp: np.ndarray, time_constants: np.ndarray, couplings: np.ndarray, rate: float
+    ) -> "RcForm":
+        """Add modes of unit conductance to the ports' conductances and their nodal matrix Cp.
+
+        A mode is left out if it stores nothing where |s| is the `rate`, or if no port reaches it.
+        """
+        strengths = np.abs(couplings).sum(axis=1)
+        kept = (rate * time_constants > _NO_SHARE) & (strengths > 0)
+        # Scaled so that a mode's own capacitance is about that of its couplings, as a real node's would be.
+        scales = strengths[kept] / time_constants[kept]
+        scaled = scales[:, None] * couplings[kept]
+        C = np.block([[Cp, scaled.T], [scaled, np.diag(scales * strengths[kept])]])
+        G = np.diag(np.r_[np.zeros(len(Cp)), scales**2])
+        G[: len(Cp), : len(Cp)] = conductances
+        return cls(G, _elements(C))
+
+    @staticmethod
+    def nodal_matrix(elements: np.ndarray) -> np.ndarray:
+        return np.diag(elements.sum(axis=1)) - elements + np.diag(elements.diagonal())
+
     @property
-    def _nodal_matrices(self) -> list[np.ndarray]:
-        return [np.diag(A.sum(axis=1)) - A + np.diag(A.diagonal()) for A in self]
+    def nodal_matrices(self) -> list[np.ndarray]:
+        return [self.nodal_matrix(elements) for elements in self]
 
     @property
     def is_passive(self) -> bool:
         """Whether both nodal matrices are semidefinite, but for the rounding of the sums of their elements."""
-        for elements, nodal in zip(self, self._nodal_matrices, strict=True):
+        for elements, nodal in zip(self, self.nodal_matrices, strict=True):
             roots = np.sqrt(np.abs(elements).sum(axis=1))
             roots[roots == 0] = 1
             if np.linalg.eigvalsh(nodal / roots / roots[:, None])[0] < -_NEGLIGIBLE * len(nodal):
@@ -43,7 +65,7 @@ class RcForm(NamedTuple):
         return True
 
     def model(self, ports: int) -> DenseModel:
-        G, C = self._nodal_matrices
+        G, C = self.nodal_matrices
         B = np.eye(len(G), ports)
         return DenseModel.polynomial({0: G, 1: C}, B, {0: B.T}, np.zeros((ports, ports)))
 
@@ -70,15 +92,9 @@ def rc_form(model: DenseModel) -> RcForm | None:
     # The ports' states take on each mode's value at 0 Hz. A mode without a resistor follows them at all frequencies.
     X = X - modes[:, conducts] @ (modes[:, conducts].T @ G @ X / conductances[conducts, None])
     X = X - modes[:, ~conducts] @ (modes[:, ~conducts].T @ C @ X / capacitances[~conducts, None])
-    couplings = np.abs(X.T @ C @ modes).sum(axis=0)
-    kept = conducts & (rate * capacitances > _NO_SHARE) & (couplings > 0)
-    # Scaled so that a mode's own capacitance is about that of its couplings, as a real node's would be.
-    basis = np.hstack([X, modes[:, kept] * couplings[kept] / capacitances[kept]])
-    is_mode = np.arange(basis.shape[1]) >= ports
-    is_diagonal = np.eye(len(is_mode), dtype=bool)
-    G = np.where(is_diagonal | ~(is_mode | is_mode[:, None]), basis.T @ G @ basis, 0)
-    C = np.where(is_diagonal | ~(is_mode & is_mode[:, None]), basis.T @ C @ basis, 0)
-    return RcForm(_elements(G), _elements(C))
+    unit_modes = modes[:, conducts] / np.sqrt(conductances[conducts])
+    time_constants = capacitances[conducts] / conductances[conducts]
+    return RcForm.of_modes(_elements(X.T @ G @ X), X.T @ C @ X, time_constants, unit_modes.T @ C @ X, rate)
 
 
 def _elements(nodal: np.ndarray) -> np.ndarray:
