@@ -174,9 +174,10 @@ class ResidualExpansion(Expansion):
         """Return the residuals of a model without states."""
         system = self.space.system
         inputs = np.hstack([rows.block() for rows in system.B.values()])
+        if not self.strategy.has_distinct_duals:
+            return inputs, inputs[:, :0]
         outputs = np.hstack([rows.block() for rows in system.LH.values()])
-        outputs = outputs if self.strategy.has_distinct_duals else outputs[:, :0]
-        return inputs, outputs[:, independent_columns(system.layout, outputs)[0]] if outputs.shape[1] else outputs
+        return inputs, outputs[:, independent_columns(system.layout, outputs)[0]]
 
     def _residuals(self, failing: Failing) -> tuple[np.ndarray, np.ndarray]:
         """Return the primal and the dual combinations that the basis lacks most."""

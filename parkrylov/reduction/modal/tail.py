@@ -25,8 +25,8 @@ class TailShift:
         self._space = expansion.space
         self._shift = shift
         system = self._space.system
-        ports = [sum(f(shift) * rows.block() for f, rows in terms.items()) for terms in (system.B, system.LH)]
-        forces = np.hstack(ports)
+        sides = (system.B, system.LH) if expansion.strategy.holds_duals else (system.B,)
+        forces = np.hstack([sum(f(shift) * rows.block() for f, rows in terms.items()) for terms in sides])
         M = system.P[Power(2)]
         assert isinstance(M, SparseMatrix)
         # A moving support has no mass, and must be a mode by itself to stay undamped.

@@ -24,6 +24,7 @@ from parkrylov.systems.terms import Constant, Terms
 # Stands for s = 0, where inductors are shorts and capacitors open, but still share out their flux and charge.
 # No circuit's time constants come near it, and its square does not underflow.
 NEAR_ZERO = 1e-100
+_OUTPUTS_AT_A_TIME = 32  # which bounds the dense temporaries
 _REFINEMENTS = 2
 
 
@@ -151,7 +152,11 @@ class CircuitSolver(ShiftedSolver):
         solution = self._solve_in_tree(block, adjoint, refine)
         return solution if self._T is None else self._T @ solution
 
-    def observe(self, inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-        """outputs^H P^-1 inputs, refined, and without the node voltages, in which a small difference would be lost."""
+    def observe(self, inputs: np.ndarray, outputs: Rows) -> np.ndarray:
+        """Return outputs^H P^-1 inputs, refined. In the node voltages a small difference would be lost."""
         solution = self._solve_in_tree(inputs, adjoint=False, refine=True)
-        return total(self._layout.comm, self._to_tree(outputs).conj().T @ solution)
+        if self._T is None:
+            return outputs.adjoint_times(solution)
+        starts = range(0, outputs.shape[1], _OUTPUTS_AT_A_TIME)
+        blocks = (outputs.local[:, start : start + _OUTPUTS_AT_A_TIME].toarray() for start in starts)
+        return total(self._layout.comm, np.vstack([self._to_tree(block).conj().T @ solution for block in blocks]))

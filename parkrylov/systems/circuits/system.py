@@ -47,7 +47,7 @@ class CircuitSystem(FullSystem):
 
     def finite_response(self, solver: CircuitSolver) -> np.ndarray | None:
         """That of what the solver holds. None if its shift is 0 and a pole."""
-        H = solver.observe(self.B.constant().block(), self.LH.constant().block())
+        H = solver.observe(self.B.constant().block(), self.LH.constant())
         if solver.shift:
             return self.D + H
         return None if np.abs(H).max() > 1 / VANISHING else self.D + np.where(np.abs(H) < VANISHING, 0, H)
