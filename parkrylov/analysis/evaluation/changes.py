@@ -17,11 +17,11 @@ from parkrylov.systems.small.lu import DenseSolver
 from parkrylov.systems.small.modes import Modes, times
 from parkrylov.systems.terms import ONE, Terms
 
-_SKETCH_ROWS = 24  # random combinations of the states, whose length is theirs to about a seventh
+SKETCH_SIZE = 24  # random combinations of states or of outputs, whose length is theirs to about a seventh
 
 
 class StateChange(NamedTuple):
-    """The primal or the dual side of a change, with a column for each port."""
+    """This is the primal or the dual side of a change, with a column for each port or each mixture of them."""
 
     states: np.ndarray  # or a sketch that has their lengths
     changes: np.ndarray  # the same
@@ -39,10 +39,19 @@ class Change(NamedTuple):
 
 
 class ChangeByFactorization:
-    """Each call costs one LU factorisation."""
+    """Each call costs one LU factorisation. The dual states are those of the `observed` outputs."""
 
-    def __init__(self, model: DenseModel, smaller_size: int, solver: DenseSolver, *, guesses_distance: bool) -> None:
+    def __init__(
+        self,
+        model: DenseModel,
+        observed: Terms[np.ndarray],
+        smaller_size: int,
+        solver: DenseSolver,
+        *,
+        guesses_distance: bool,
+    ) -> None:
         self._model = model
+        self._observed = observed
         self._solver = solver
         self._guesses_distance = guesses_distance
         self._new = slice(smaller_size, None)
@@ -53,16 +62,17 @@ class ChangeByFactorization:
         new = self._new
         solve = self._solver.solve if self._solver.factorize(s) else _no_solution
         B = model.B.at(s)
-        L = model.L.at(s)
         y, inverse = np.hsplit(solve(np.hstack([B, self._new_unit_vectors])), [B.shape[1]])
-        z = solve(L.conj().T, adjoint=True)
+        z = solve(self._observed.at(s).conj().T, adjoint=True)
         residuals = _solved(inverse[new], y[new])
         dual_residuals = _solved(inverse[new].conj().T, z[new])
         dual_changes = solve(times(self._new_unit_vectors, dual_residuals), adjoint=True)
         primal = StateChange(y, inverse @ residuals, y[new], residuals)
         dual = StateChange(z, dual_changes, z[new], dual_residuals)
         distance = self._distance(s, y) if self._guesses_distance else 1.0
-        return Change(s, model.D + L @ y, z[new].conj().T @ residuals, primal, dual, distance)
+        has_all_duals = self._observed is model.L
+        difference = z[new].conj().T @ residuals if has_all_duals else _applied(model.L, s, primal.changes)
+        return Change(s, model.D + _applied(model.L, s, y), difference, primal, dual, distance)
 
     def _distance(self, s: complex, y: np.ndarray) -> float:
         """Use that near a pole p the state changes with s at the relative rate 1 / |s - p|."""
@@ -76,12 +86,13 @@ class ChangeByFactorization:
 class ChangeByModes:
     """Each call forms only the blocks of P(s)^-1 between the ports, the new states and a sketch of all states."""
 
-    def __init__(self, model: DenseModel, smaller_size: int, modes: Modes) -> None:
-        sketch = np.random.default_rng(0).standard_normal((_SKETCH_ROWS, model.size)) / np.sqrt(_SKETCH_ROWS)
+    def __init__(self, model: DenseModel, observed: Terms[np.ndarray], smaller_size: int, modes: Modes) -> None:
+        sketch = np.random.default_rng(0).standard_normal((SKETCH_SIZE, model.size)) / np.sqrt(SKETCH_SIZE)
         self._D = model.D
         self._modes = modes
         self._added = model.size - smaller_size
-        self._observed: Terms[np.ndarray] = model.L.map(lambda matrix: times(matrix, modes.right))
+        self._outputs: Terms[np.ndarray] = model.L.map(lambda matrix: times(matrix, modes.right))
+        self._observed = self._outputs if observed is model.L else observed.map(lambda L: times(L, modes.right))
         self._rows = np.vstack([modes.right[smaller_size:], times(sketch, modes.right)])
         excited = modes.left @ model.B.constant()
         self._columns = np.hstack([excited, modes.left[:, smaller_size:], modes.left @ sketch.T])
@@ -90,16 +101,24 @@ class ChangeByModes:
         inputs = self._D.shape[1]
         cuts = [inputs, inputs + self._added]
         weighted = self._modes.weights(s)[:, None] * self._columns
-        outputs = np.sum([f(s) * times(part, weighted) for f, part in self._observed.items()], axis=0)
         new_rows, sketched_rows = np.vsplit(times(self._rows, weighted), [self._added])
-        H, z_new, z = np.hsplit(outputs, cuts)
+        H, z_new, z = np.hsplit(_applied(self._observed, s, weighted), cuts)
         y_new, inverse, dual_changes = np.hsplit(new_rows, cuts)
         y, changes, _ = np.hsplit(sketched_rows, cuts)
         residuals = _solved(inverse, y_new)
         dual_residuals = _solved(inverse.T, z_new.T)
         primal = StateChange(y, changes @ residuals, y_new, residuals)
         dual = StateChange(z.T, dual_changes.T @ dual_residuals, z_new.T, dual_residuals)
-        return Change(s, self._D + H, z_new @ residuals, primal, dual)
+        if self._observed is self._outputs:
+            difference = z_new @ residuals
+        else:
+            of_inputs, of_new_states, _ = np.hsplit(weighted, cuts)
+            H, difference = np.hsplit(_applied(self._outputs, s, np.hstack([of_inputs, of_new_states @ residuals])), 2)
+        return Change(s, self._D + H, difference, primal, dual)
+
+
+def _applied(terms: Terms[np.ndarray], s: complex, block: np.ndarray) -> np.ndarray:
+    return np.asarray(sum(f(s) * times(matrix, block) for f, matrix in terms.items()))
 
 
 def _no_solution(right: np.ndarray, *, adjoint: bool = False) -> np.ndarray:

@@ -12,11 +12,11 @@ from mpi4py import MPI
 
 from parkrylov.analysis.accuracy import ErrorNorm
 from parkrylov.analysis.eigen.spectrum import mixture, rough_poles, rough_zeros
-from parkrylov.analysis.evaluation.changes import Change, ChangeByFactorization, ChangeByModes
+from parkrylov.analysis.evaluation.changes import SKETCH_SIZE, Change, ChangeByFactorization, ChangeByModes
 from parkrylov.analysis.evaluation.dips import zeros_of_entries
 from parkrylov.analysis.evaluation.features import Features
 from parkrylov.analysis.evaluation.responder import Responder
-from parkrylov.analysis.evaluation.states import StatePair, StatesByFactorization, StatesByModes
+from parkrylov.analysis.evaluation.states import StatePair, StatesByFactorization, StatesByModes, port_directions
 from parkrylov.analysis.nonlinear.resonances import poles_beside
 from parkrylov.parallel.collectives import on_root, own_map, shared_long_tasks, shared_map
 from parkrylov.systems.dense import DenseModel
@@ -31,6 +31,7 @@ T = TypeVar("T")
 # With fewer, a factorisation at each frequency is as quick as sums over the modes.
 _FEWEST_STATES_FOR_MODES = 80
 _COLUMNS_IN_A_BATCH = 256
+_MOST_UNMIXED_OUTPUTS = 2 * SKETCH_SIZE
 # An H with this many entries has no zeros worth seeking, as they would all have to vanish together.
 _TOO_MANY_ENTRIES_TO_VANISH = 64
 _MOST_ENTRIES_TO_SAMPLE = 4  # the same, where seeking them costs a factorisation at each frequency
@@ -124,14 +125,25 @@ class Evaluator:
 
         return np.asarray(1j * self.comm.bcast(zeros_of_entries(grid, entries_at, len(grid))))
 
-    def changes(self, frequencies: np.ndarray, smaller_size: int, summarise: Callable[[Change], T]) -> list[T]:
-        """Return a summary of the change from the leading `smaller_size` states at each frequency. Collective."""
+    def changes(
+        self, frequencies: np.ndarray, smaller_size: int, summarise: Callable[[Change], T], *, may_mix_outputs: bool
+    ) -> list[T]:
+        """Return a summary of the change from the leading `smaller_size` states at each frequency. Collective.
+
+        If only their length as a whole is wanted, the dual states may be those of a few mixtures of many outputs.
+        """
+        model = self.model
+        observed = model.L
+        if may_mix_outputs and len(model.D) > _MOST_UNMIXED_OUTPUTS:
+            [mixtures] = port_directions(len(model.D), SKETCH_SIZE, 1, seed=0)
+            observed = model.L.map(lambda matrix: mixtures.T @ matrix)
         change_at: Callable[[complex], Change]
         if self._modes:
-            change_at = ChangeByModes(self.model, smaller_size, self._modes)
+            change_at = ChangeByModes(model, observed, smaller_size, self._modes)
         else:
+            guesses_distance = self.poles is None
             change_at = ChangeByFactorization(
-                self.model, smaller_size, self._solver, guesses_distance=self.poles is None
+                model, observed, smaller_size, self._solver, guesses_distance=guesses_distance
             )
         with np.errstate(all="ignore"):
             return shared_map(self.comm, lambda s: summarise(change_at(s)), 2j * np.pi * frequencies)

@@ -145,7 +145,8 @@ class Estimator:
                 H=change.H if keeps_values else None,
             )
 
-        samples = self.evaluator.changes(frequencies, self.smaller_size, summarise)
+        may_mix_outputs = len(partition.rows) == 1 and self.precision.allows_mixing
+        samples = self.evaluator.changes(frequencies, self.smaller_size, summarise, may_mix_outputs=may_mix_outputs)
         return _Sample(*map(np.array, zip(*samples, strict=True)))
 
     @np.errstate(all="ignore")

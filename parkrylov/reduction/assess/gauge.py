@@ -92,7 +92,7 @@ class Gauge:
         estimators = []
         for target in self._problem.targets:
             model = target.at(setting).of(self.reduction.model)
-            evaluator = Evaluator(model, self.band, comm, allows_modes=precision.allows_modes)
+            evaluator = Evaluator(model, self.band, comm, allows_modes=precision.allows_mixing)
             estimators.append(Estimator(target.at(setting), evaluator, precision, self._smaller_size))
         return estimators
 

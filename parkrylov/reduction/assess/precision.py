@@ -28,7 +28,7 @@ class Normwise:
 
     rate: float
     is_extended: bool = False
-    allows_modes: ClassVar[bool] = True
+    allows_mixing: ClassVar[bool] = True  # of its states, as in modes, and of its outputs
 
     def rounding_of(self, P: Terms[np.ndarray], partition: Partition) -> Callable[[Change], Rounded]:
         norms = P.map(lambda matrix: np.abs(matrix).sum(axis=1).max())
@@ -47,7 +47,7 @@ class Entrywise:
     """Each entry is accurate by itself, however small it is."""
 
     is_extended: ClassVar[bool] = False
-    allows_modes: ClassVar[bool] = False
+    allows_mixing: ClassVar[bool] = False
 
     def rounding_of(self, P: Terms[np.ndarray], partition: Partition) -> Callable[[Change], Rounded]:
         def rounded(change: Change) -> Rounded:
