@@ -3,13 +3,15 @@
 The loop, the estimate and the compression take a list of targets, and never ask of what kind one is.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
 
 from parkrylov.analysis.accuracy import ErrorNorm, promised_norm
+from parkrylov.analysis.evaluation.evaluator import Evaluator
+from parkrylov.analysis.evaluation.features import Features
 from parkrylov.analysis.partition import WHOLE, Partition
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.description import Description
@@ -39,6 +41,10 @@ class Target:
 
     def at(self, setting: Setting) -> Self:
         return replace(self, setting=setting)
+
+    def features(self, evaluator: Evaluator, zero_entries: Sequence[int] = ()) -> Features:
+        """Find the poles of this target's model, and the zeros at which its relative error can peak. Collective."""
+        return evaluator.features(zeros=self.is_relative, by_entry=self.partition.is_by_entry, ignored=zero_entries)
 
     def norm(self, frequencies: np.ndarray, values: np.ndarray) -> ErrorNorm:
         """Return the measure of errors, given the target's values across the band."""

@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 import scipy.linalg as la
+from beam import Beam, entry_error
 from dense import Dense, chain
 
 import parkrylov
 from parkrylov import InputError
 from parkrylov.analysis.evaluation.dips import zeros_of_entries
 from parkrylov.analysis.partition import Partition
+from parkrylov.reduction.compress.reference import Layer
 
 BAND = (0.001, 0.06)
 GRID = np.linspace(*BAND, 200)
@@ -119,3 +121,25 @@ def test_one_entry_in_tiny_units_is_measured_as_any_other():
 def test_each_entry_is_a_flag():
     with pytest.raises(InputError, match="True or False, not 'no'"):
         parkrylov.reduce(isolator().system(), band=BAND, each_entry="no")
+
+
+def test_an_entry_that_is_zero_by_construction_adds_no_frequencies_to_examine(folder, monkeypatch):
+    beam = Beam.of(11)
+    options = {"fix": ["1:5"], "move": ["1:3"], "inputs": ["8:3"], "rayleigh": (0, 1e-5)}
+    examined = []
+    sampled = Layer.sampled
+
+    def counted(truth, frequencies, *others):
+        examined[-1] += len(frequencies)
+        return sampled(truth, frequencies, *others)
+
+    monkeypatch.setattr(Layer, "sampled", counted)
+    for outputs in (["12:3"], ["1:3", "12:3"]):
+        examined.append(0)
+        with beam.load(folder, outputs=outputs, **options) as system:
+            model = parkrylov.reduce(system, band=(5, 800), tol=1e-4)
+    assert model.report["exempt_entries"] == ((0, 0),)
+    assert examined[1] < 1.5 * examined[0]
+    frequencies = np.geomspace(5, 800, 700)
+    expected = beam.response(frequencies, outputs=["12:3"], **options)
+    assert entry_error(expected, model.sweep(frequencies)[:, 1:]) < 1e-4

@@ -1,16 +1,22 @@
 """Where a response, or one of its entries, comes close to zero. A relative error is largest there."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 # A dip between two samples is worth a sample of its own if it lies below this share of both.
 _CLEARLY_LOWER = 0.9
+_CONSTANT = 1e-6  # an entry that varies less has only the minima of rounding, as a support's own motion does
 _STEPS = 4  # each nearly doubles the digits
 
 
-def dips_between(frequencies: np.ndarray, H: np.ndarray, *, by_entry: bool = False) -> np.ndarray:
-    """Return where the straight line from one H, or entry, to the next passes clearly closer to zero than its ends."""
+def dips_between(
+    frequencies: np.ndarray, H: np.ndarray, floors: np.ndarray | float = 0.0, *, by_entry: bool = False
+) -> np.ndarray:
+    """Return where the straight line from one H, or entry, to the next passes clearly closer to zero than its ends.
+
+    Below its floor an error is not relative, so a line that stays there has no dip.
+    """
     vectors = H.reshape((len(H), -1, 1) if by_entry else (len(H), 1, -1))
     first = vectors[:-1]
     step = np.diff(vectors, axis=0)
@@ -19,17 +25,26 @@ def dips_between(frequencies: np.ndarray, H: np.ndarray, *, by_entry: bool = Fal
         sizes = np.linalg.norm(vectors, axis=2)
         closest = np.linalg.norm(first + parts[:, :, None] * step, axis=2)
     is_dip = closest < _CLEARLY_LOWER * np.minimum(sizes[:-1], sizes[1:])
+    is_dip &= np.maximum(sizes[:-1], sizes[1:]) > floors
     # Mirrored entries dip at one place, but for rounding.
     return np.unique((frequencies[:-1, None] + parts.round(6) * np.diff(frequencies)[:, None])[is_dip])
 
 
 @np.errstate(all="ignore")
-def zeros_of_entries(grid: np.ndarray, respond: Callable[[np.ndarray], np.ndarray], most: int) -> np.ndarray:
-    """Return the complex frequencies at which entries vanish, sought from their minima. The sharpest are kept."""
+def zeros_of_entries(
+    grid: np.ndarray, respond: Callable[[np.ndarray], np.ndarray], most: int, ignored: Sequence[int] = ()
+) -> np.ndarray:
+    """Return the complex frequencies at which entries vanish, sought from their minima. The sharpest are kept.
+
+    The `ignored` entries are counted row by row. One that is only rounding would vanish everywhere.
+    """
     H = respond(grid).reshape(len(grid), -1)
     # A dip in the first or last gap shows only as a minimum at the band's end.
     sizes = np.pad(np.abs(H), ((1, 1), (0, 0)), constant_values=np.inf)
-    places, entries = np.nonzero((sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] <= sizes[2:]) & (len(grid) > 2))
+    sizes[:, list(ignored)] = np.inf
+    is_minimum = (sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] <= sizes[2:]) & (len(grid) > 2)
+    varies = np.abs(H - H[0]).max(axis=0) > _CONSTANT * np.abs(H[0])
+    places, entries = np.nonzero(is_minimum & varies)
     around = np.clip(places, 1, len(grid) - 2) + np.array([[-1], [1], [0]])
     points = grid[around]
     values = H[around, entries]

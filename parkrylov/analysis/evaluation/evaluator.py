@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
@@ -74,15 +74,15 @@ class Evaluator:
         if self._wants_modes and factorizations > cost_of_modes(model.P, model.B, model.L):
             self.features(zeros=False)
 
-    def features(self, *, zeros: bool = True, by_entry: bool = False) -> Features:
-        """Find the poles, and if asked the zeros of H or of each of its entries. Collective."""
+    def features(self, *, zeros: bool = True, by_entry: bool = False, ignored: Sequence[int] = ()) -> Features:
+        """Find the poles, and if asked the zeros of H or of each entry but the `ignored` ones. Collective."""
         model = self.model
         are_wanted = zeros and not by_entry and model.D.size < _TOO_MANY_ENTRIES_TO_VANISH
         found = self._features_with_factors(are_wanted) if model.factors else self._features_of_a_pencil(are_wanted)
         self.poles = found.poles
         if not (zeros and by_entry):
             return found
-        return replace(found, zeros=self._sampled_zeros(found.fine_grid(), lambda H: H))
+        return replace(found, zeros=self._sampled_zeros(found.fine_grid(), lambda H: H, ignored))
 
     def _features_of_a_pencil(self, with_zeros: bool) -> Features:
         """Give the two eigenvalue problems to two ranks."""
@@ -116,14 +116,16 @@ class Evaluator:
         grid = found.fine_grid() if model.D.size == 1 else found.critical_grid()
         return replace(found, zeros=self._sampled_zeros(grid, lambda H: outputs @ H @ inputs))
 
-    def _sampled_zeros(self, grid: np.ndarray, entries_of: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def _sampled_zeros(
+        self, grid: np.ndarray, entries_of: Callable[[np.ndarray], np.ndarray], ignored: Sequence[int] = ()
+    ) -> np.ndarray:
         model = self.model
         response = model.responder(grid, modes=self._modes)
 
         def entries_at(frequencies: np.ndarray) -> np.ndarray:
             return entries_of(model.D + response(model.points(frequencies), self.comm))
 
-        return np.asarray(1j * self.comm.bcast(zeros_of_entries(grid, entries_at, len(grid))))
+        return np.asarray(1j * self.comm.bcast(zeros_of_entries(grid, entries_at, len(grid), ignored)))
 
     def changes(
         self, frequencies: np.ndarray, smaller_size: int, summarise: Callable[[Change], T], *, may_mix_outputs: bool

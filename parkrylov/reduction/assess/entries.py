@@ -46,9 +46,9 @@ def worst_entry(
 
     def worst_of(share: np.ndarray) -> tuple[float, float, int, int]:
         if has_room_for_dips and model.factors:
-            share = np.union1d(share, zeros_of_entries(share, candidate, _DIPS).real)
+            share = np.union1d(share, zeros_of_entries(share, candidate, _DIPS, norm.exempt).real)
         elif has_room_for_dips:
-            share = np.union1d(share, zeros_of_entries(share, truth, len(share)).real)
+            share = np.union1d(share, zeros_of_entries(share, truth, len(share), norm.exempt).real)
         H = truth(share)
         errors = norm.relative_parts(norm.norms(H - candidate(share)), norm.norms(H)).reshape(H.shape)[:, :, :inputs]
         point, row, column = np.unravel_index(errors.argmax(), errors.shape)

@@ -17,7 +17,6 @@ import numpy as np
 from parkrylov.analysis.accuracy import SHARPEST, ErrorNorm
 from parkrylov.analysis.evaluation.changes import Change, StateChange
 from parkrylov.analysis.evaluation.evaluator import Evaluator
-from parkrylov.analysis.evaluation.features import Features
 from parkrylov.analysis.targets import Target
 from parkrylov.parallel.ledger import count, phase
 from parkrylov.reduction.assess.precision import Precision
@@ -83,10 +82,6 @@ class Estimator:
     evaluator: Evaluator  # of the model whose response the target is
     precision: Precision
     smaller_size: int
-
-    def features(self) -> Features:
-        """Find the target's poles, and the zeros at which its relative error can peak."""
-        return self.evaluator.features(zeros=self.target.is_relative, by_entry=self.target.partition.is_by_entry)
 
     @phase("estimate")
     def at(

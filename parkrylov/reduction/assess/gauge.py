@@ -108,21 +108,27 @@ class Gauge:
         return estimates
 
     @phase("estimate")
-    def examined(self, setting: Setting) -> Examination:
-        """Assess every peak and dip, with rounding measured against the full matrices."""
+    def examined(self, setting: Setting, zero_entries: Sequence[int]) -> Examination:
+        """Assess every peak and dip, with rounding measured against the full matrices.
+
+        No dips are sought in the entries that a sample has found to be zero, unless they prove not to be.
+        """
         model = self.reduction.model
         estimators = self._estimators(setting, self.form.comm)
-        features = self._features(estimators)
+        features = self._features(estimators, zero_entries)
         frequencies = np.union1d(features.critical_grid(), features.allowed(self._problem.also_examined))
         keeps_values = model.D.size <= model.size
         estimates = [one.checked_at(frequencies, self.allowed_error, keeps_values=keeps_values) for one in estimators]
+        still_zero = [entry for entry in zero_entries if entry in estimates[0].norm.exempt]
+        if len(still_zero) < len(zero_entries):
+            return self.examined(setting, still_zero)
         estimates = self._above_the_origin(estimates)
         precise = self.form.precision.is_extended
         self._roundings = [measure_rounding(self.form.space, self.reduction, one, precise=precise) for one in estimates]
         is_noisy = self._noise(estimates) > self.allowed_error
         is_promised = estimates[0].frequencies >= (self._problem.basis_band[0] or SHARPEST * self.band[1])
         if (is_noisy & is_promised).any() and self.extend_precision():
-            return self.examined(setting)
+            return self.examined(setting, zero_entries)
         judged = self._judged(self._above_the_origin(estimates))
         # Rounding varies by chance, so the settings that are only sampled get the worst that has been measured.
         self._measured.append(self._roundings)
@@ -130,9 +136,9 @@ class Gauge:
         evaluators = [estimator.evaluator for estimator in estimators]
         return Examination(**vars(judged), features=replace(features, band=self.band), evaluators=evaluators)
 
-    def _features(self, estimators: list[Estimator]) -> Features:
+    def _features(self, estimators: list[Estimator], zero_entries: Sequence[int]) -> Features:
         """Find those of all targets. If more is promised than is sampled, sample down below the slowest pole."""
-        features = Features.joined([estimator.features() for estimator in estimators])
+        features = Features.joined([one.target.features(one.evaluator, zero_entries) for one in estimators])
         if self.promised_band[0] < self.band[0]:
             corners = np.abs(features.poles)
             slowest = corners[corners > SLOWEST_POLE * self.band[1]].min(initial=np.inf)

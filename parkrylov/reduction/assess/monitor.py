@@ -44,6 +44,7 @@ class Monitor:
         self._search = BoxSearch(self._gauge)
         self._grid = even_grid(form.sampled_band, _EVEN_POINTS, _POINTS_PER_DECADE)
         self._unsettled = np.zeros(0)
+        self._zero_entries: Sequence[int] = ()
         box = form.space.system.description.box
         settings = list(dict.fromkeys([*box.corners(_CORNERS), box.centre]))
         # Several settings take the points of the grid in turn.
@@ -65,6 +66,7 @@ class Monitor:
         watched = self._sample_the_watched(smaller_size)
         if watched[0].fails and not is_last:
             return self._findings(watched)
+        self._zero_entries = watched[0].norms[0].exempt
         gauge.project(self._audit(watched[0], smaller_size))
         searched = self._search.search(ends_early=not is_last)
         failed = [assessment for assessment in searched if assessment.fails]
@@ -138,11 +140,11 @@ class Monitor:
 
     def _examine(self, settings: list[Setting]) -> list[Examination]:
         """Examine each setting. If one extends the precision, those before it are examined again."""
-        first = self._gauge.examined(settings[0])
+        first = self._gauge.examined(settings[0], self._zero_entries)
         precision = self._form.precision
         examinations = [first]
         for setting in settings[1:]:
-            examinations.append(self._gauge.examined(setting))
+            examinations.append(self._gauge.examined(setting, self._zero_entries))
             if self._form.precision != precision:
                 return self._examine(settings)
         return examinations

@@ -116,7 +116,9 @@ def _dips_of(layer: Layer, comm: MPI.Comm) -> np.ndarray:
     next_frequency, next_value = comm.sendrecv((frequencies[:1], values[:1]), before, source=after)
     if len(frequencies) and len(next_frequency) and after:
         pieces.append((np.r_[frequencies[-1], next_frequency], np.concatenate([values[-1:], next_value])))
-    found = [dips_between(*piece, by_entry=layer.norm.partition.is_by_entry) for piece in pieces]
+    by_entry = layer.norm.partition.is_by_entry
+    floors = layer.norm.floors if by_entry else layer.norm.floors.min()
+    found = [dips_between(*piece, floors, by_entry=by_entry) for piece in pieces]
     return np.concatenate(comm.allgather(np.concatenate([np.zeros(0), *found])))
 
 

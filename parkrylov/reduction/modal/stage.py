@@ -120,17 +120,11 @@ class TailStage:
         """Add the targets' change from the `smaller` model, if there is one, to the errors of the first stage."""
         evaluators = [Evaluator(target.of(model), self._band, self._form.comm) for target in targets]
         triples = list(zip(targets, evaluators, self._first_norms, strict=True))
-        features = Features.joined(
-            [
-                evaluator.features(zeros=target.is_relative, by_entry=target.partition.is_by_entry)
-                for target, evaluator, _ in triples
-            ]
-        )
+        features = Features.joined([target.features(evaluator, norm.exempt) for target, evaluator, norm in triples])
         grid = features.critical_grid()
         estimates = [self._estimate(*triple, features, smaller) for triple in triples]
-        errors = np.max([estimate.difference for estimate in estimates], axis=0) + self._spent.basis.highest_around(
-            grid
-        )
+        changes = np.max([estimate.difference for estimate in estimates], axis=0)
+        errors = changes + self._spent.basis.highest_around(grid)
         noise = self._spent.noise.highest_around(grid)
         return Examination(estimates, errors, noise, np.zeros(len(grid)), features, evaluators)
 
