@@ -19,14 +19,15 @@ import numpy as np
 from parkrylov.errors import SolverError
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import tell
+from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.assess.findings import Findings
 from parkrylov.reduction.assess.monitor import Monitor
-from parkrylov.reduction.compress.budget import HUGE
 from parkrylov.reduction.confirmation.confirm import Confirmation
 from parkrylov.reduction.confirmation.points import Point
 from parkrylov.reduction.grow.choice import could_round_less
 from parkrylov.reduction.problem import Problem
 from parkrylov.reduction.projection import Reduction
+from parkrylov.reduction.reporter import Reporter
 from parkrylov.reduction.result import Result
 from parkrylov.reduction.stage import BandStage, Stage
 from parkrylov.systems.factors.parameters import Setting
@@ -43,8 +44,7 @@ class GreedyReduction:
         self._space = space
         self._comm = space.system.comm
         self._problem = problem
-        self._most_digits_left = 0.0
-        self.history: list[tuple[int, float]] = []  # the basis's size, and its largest estimated error
+        self.reporter = Reporter(self._comm)
         self.confirmation: dict[str, Any] = {}  # as the report has it
         self.shortfall = ""
 
@@ -61,14 +61,16 @@ class GreedyReduction:
     def feed_back(self, frequency: float, setting: Setting) -> Reduction:
         """Go on after a true solve has shown a miss at this point."""
         self._monitor.watch(np.array([frequency]), setting)
-        self._form.expansion.grow_at(frequency, setting)
+        with phase("grow"):
+            self._form.expansion.grow_at(frequency, setting)
         return self._finish(self._converge(BandStage(self._form, self._monitor)))
 
     def _start(self, problem: Problem) -> Findings:
-        self._form = problem.form.of(self._space, problem)
-        self._monitor = Monitor(self._form)
-        self._confirmation = Confirmation(self._form.expansion, problem)
-        self._form.expansion.start(self._form.sampled_band)
+        with phase("plan"):
+            self._form = problem.form.of(self._space, problem)
+            self._monitor = Monitor(self._form)
+            self._confirmation = Confirmation(self._form.expansion, problem)
+            self._form.expansion.start(self._form.sampled_band)
         return self._converge(BandStage(self._form, self._monitor))
 
     def _converge(self, stage: Stage) -> Findings:
@@ -76,17 +78,23 @@ class GreedyReduction:
         decision = stage.first_decision()
         while True:
             started = time.monotonic()
-            smaller_size = stage.grow(decision)
-            findings = stage.assess(smaller_size)
+            with phase("grow"):
+                smaller_size = stage.grow(decision)
+            with phase("estimate"):
+                findings = stage.assess(smaller_size)
             if not findings.digits_left:
-                self._report(findings, 0.0)
+                self.reporter.report(self._space.W.size, findings)
                 return findings
             steps = max(decision.steps, 1)
-            decision = stage.decide(findings)
-            self._report(findings, decision.steps_left * (time.monotonic() - started) / steps)
+            with phase("plan"):
+                decision = stage.decide(findings)
+            self.reporter.report(
+                self._space.W.size, findings, decision.steps_left * (time.monotonic() - started) / steps
+            )
             if decision.shortfall:
                 self.shortfall = self.shortfall or decision.shortfall
-                return stage.assess(smaller_size, is_last=True)
+                with phase("estimate"):
+                    return stage.assess(smaller_size, is_last=True)
 
     def _finish(self, findings: Findings) -> Reduction:
         """Confirm the basis, compress its model, and measure that too. Go on while a true solve shows a miss."""
@@ -108,6 +116,7 @@ class GreedyReduction:
         error_estimate = max([model.error_estimate or 0.0, *measured])
         return Reduction(replace(model, error_estimate=error_estimate, converged=not self.shortfall), to_w)
 
+    @phase("compress")
     def _compress(self, findings: Findings) -> Reduction:
         for stage_after in self._problem.further_stages:
             findings = self._converge(stage_after(findings))
@@ -115,6 +124,7 @@ class GreedyReduction:
         self.shortfall = self.result.shortfall
         return self.result.reduction
 
+    @phase("grow")
     def _mend(self, miss: Point) -> None:
         tell(self._comm, f"a true solve at {miss.place} does not confirm the basis of {self._space.W.size}; going on")
         self._confirmation.feed_back()
@@ -122,15 +132,3 @@ class GreedyReduction:
             # Without that factorisation the run can still go on, and a later round says whether it must give up.
             with suppress(SolverError):
                 self._form.expansion.grow_at(miss.frequency, miss.target.setting)
-
-    def _report(self, findings: Findings, seconds_left: float) -> None:
-        size = self._space.W.size
-        error = float(findings.worst.errors.max())
-        self.history.append((size, min(error, HUGE)))
-        self._most_digits_left = max(self._most_digits_left, findings.digits_left)
-        most = self._most_digits_left
-        done = most - findings.digits_left
-        message = f"basis {size}: {done:.1f} of {most:.1f} digits"
-        if 0 < seconds_left < np.inf:
-            message += f", {seconds_left:.0f} s left"
-        tell(self._comm, f"{message}, estimate {error:.0e}", transient=True, done=done / most if most else 1.0)

@@ -61,7 +61,7 @@ def reduce_in_band(
             break
         model = without_initial_forces(model, full)
     details |= {
-        "convergence": greedy.history,
+        "convergence": greedy.reporter.history,
         "shortfall": greedy.shortfall or None,
         "confirmation": greedy.confirmation,
         "exempt_entries": model.exempt_entries,

@@ -8,6 +8,7 @@ from parkrylov.analysis.eigen.eigensolver import rough_nearest_poles
 from parkrylov.analysis.eigen.stability import unstable_poles
 from parkrylov.errors import SolverError, warn
 from parkrylov.parallel.collectives import shared_map, tell
+from parkrylov.parallel.ledger import phase
 from parkrylov.phrases import counted
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.parameters import setting_text
@@ -19,6 +20,7 @@ _BESIDE = 1e-3  # the shift lies this part of its size right of the pole, which 
 _ROUNDING = 1e-9  # of a pole's size
 
 
+@phase("stability")
 def warn_of_instability(system: FullSystem, model: DenseModel, prefix: str | None) -> None:
     """Unless `prefix` is None, the full model is searched near one such pole, for a factorisation. Collective."""
     box = model.description.box

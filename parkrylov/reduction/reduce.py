@@ -14,7 +14,7 @@ from parkrylov.errors import InputError, SolverError, warn
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.krylov.system_recurrences import checked_shift
 from parkrylov.parallel.collectives import on_root
-from parkrylov.parallel.ledger import Ledger, recording
+from parkrylov.parallel.ledger import Ledger, phase, recording
 from parkrylov.parallel.memory import peak_bytes
 from parkrylov.parallel.runtime import collect_garbage, one_blas_thread, versions
 from parkrylov.parallel.stopping import listening
@@ -65,6 +65,7 @@ def reduce_model(model: Model, request: Request, supervision: Supervision, comm:
     return reduced.with_witnessed_functions()
 
 
+@phase("plan")
 def _fitted_to(system: FullSystem, request: Request) -> Request:
     """Refuse what this system cannot give, and add what it needs."""
     system.require_ports()

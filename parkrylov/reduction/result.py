@@ -7,6 +7,7 @@ import numpy as np
 
 from parkrylov.analysis.accuracy import local_maxima
 from parkrylov.errors import SolverError, warn
+from parkrylov.parallel.ledger import phase
 from parkrylov.phrases import about
 from parkrylov.reduction.assess.entries import cause_of_rounding, worst_entry
 from parkrylov.reduction.assess.findings import Findings
@@ -109,6 +110,7 @@ class Result:
             cause = "the model has a pole at or near 0 Hz, or a response that vanishes there"
         warn(f"{cause}, so the tolerance holds from {hertz_text(low)}")
 
+    @phase("estimate")
     def worst_entry(self, inputs: int) -> dict[str, Any] | None:
         """Report the worst entry of the leading inputs, unless the tolerance was on each or there is only one."""
         examination = self._findings.examinations[0]

@@ -12,6 +12,7 @@ from parkrylov.analysis.evaluation.evaluator import features_of
 from parkrylov.analysis.targets import promised_targets
 from parkrylov.errors import InputError
 from parkrylov.parallel.collectives import on_root, tell
+from parkrylov.parallel.ledger import phase
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.parallel.stopping import may_stop
 from parkrylov.systems.dense import DenseModel
@@ -111,6 +112,7 @@ def _as_fixed_as(model: DenseModel, system: FullSystem) -> DenseModel:
     return model.at(model.description.box.checked(pinned))
 
 
+@phase("verify")
 def verify_with(
     solver: ShiftedSolver, system: FullSystem, model: DenseModel, count: int, band: Band | None = None
 ) -> Verification:

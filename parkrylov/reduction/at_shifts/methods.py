@@ -10,6 +10,7 @@ from parkrylov.errors import InputError, SolverError, warn
 from parkrylov.krylov.arnoldi import padded
 from parkrylov.krylov.space import KrylovSequence, KrylovSpace
 from parkrylov.parallel.collectives import on_root, tell
+from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.at_shifts.pade import first_order_model
 from parkrylov.reduction.projection import Projection, Reduction
 from parkrylov.systems.dense import DenseModel
@@ -30,6 +31,7 @@ _INTERPOLATES = 1e-5
 _BLOCKS_TO_STEP_BACK = 4
 
 
+@phase("grow")
 def reduce_at_shifts(space: KrylovSpace, shifts: Sequence[complex], size: int, method: str) -> Reduction:
     """Grow a basis at the shifts, which share the size equally, and project on it. Collective."""
     system = space.system

@@ -58,6 +58,7 @@ class Confirmation:
         self._known += [sample.point.frequency for sample in self.samples]
         self.misses += 1
 
+    @phase("confirm")
     def errors_of(self, model: DenseModel) -> list[float]:
         """Return a finished model's error at each sample."""
         checked = with_sparse_damping(model)
