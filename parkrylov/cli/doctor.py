@@ -4,7 +4,6 @@ mpirun -n 2 parkrylov doctor
 """
 
 from argparse import ArgumentParser, Namespace
-from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -64,6 +63,8 @@ def _blas(pool: dict[str, Any]) -> str:
 
 
 def _installed(name: str) -> str:
+    from importlib import metadata
+
     try:
         return metadata.version(name)
     except metadata.PackageNotFoundError:

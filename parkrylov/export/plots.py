@@ -4,18 +4,20 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from parkrylov.analysis.eigen.poles import Poles
-from parkrylov.analysis.random_vibration import RandomResponse
-from parkrylov.analysis.simulate import TimeResponse
 from parkrylov.extras import require
 from parkrylov.parallel.files import atomic
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.parameters import Setting, varied_names
 from parkrylov.systems.models import Model
+
+if TYPE_CHECKING:
+    from parkrylov.analysis.random_vibration import RandomResponse
+    from parkrylov.analysis.simulate import TimeResponse
 
 SUFFIXES = (".png", ".svg", ".pdf")
 _MOST_CURVES = 20
@@ -245,7 +247,7 @@ def _output_panels(model: Model, axis: np.ndarray, curves: np.ndarray, sizes: np
     return figure, dict(zip(groups, panels, strict=True))
 
 
-def plot_time_response(path: Path, model: Model, response: TimeResponse) -> None:
+def plot_time_response(path: Path, model: Model, response: "TimeResponse") -> None:
     figure, panels = _output_panels(model, response.t, response.y.real, np.ptp(response.y.real, axis=0))
     for unit, panel in panels.items():
         panel.margins(x=0)
@@ -254,7 +256,7 @@ def plot_time_response(path: Path, model: Model, response: TimeResponse) -> None
     save_figure(figure, path)
 
 
-def plot_spectra(path: Path, model: Model, response: RandomResponse) -> None:
+def plot_spectra(path: Path, model: Model, response: "RandomResponse") -> None:
     labels = zip(model.output_names, response.rms, strict=True)
     description = replace(model.description, output_names=tuple(f"{name[-24:]}: {rms:.4g} RMS" for name, rms in labels))
     figure, panels = _output_panels(

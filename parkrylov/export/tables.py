@@ -3,16 +3,19 @@
 import csv
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from parkrylov.analysis.eigen.poles import Poles
-from parkrylov.analysis.random_vibration import RandomResponse
-from parkrylov.analysis.simulate import TimeResponse
 from parkrylov.formats.arrays import write_arrays
 from parkrylov.parallel.files import atomic
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.models import Model
+
+if TYPE_CHECKING:
+    from parkrylov.analysis.random_vibration import RandomResponse
+    from parkrylov.analysis.simulate import TimeResponse
 
 SUFFIXES = (".npz", ".mat", ".csv")
 
@@ -60,7 +63,7 @@ def write_sweep(
     _write_csv(path, [*columns, *headings], [*columns.values(), *parts])
 
 
-def write_time_response(path: Path, model: Model, response: TimeResponse) -> None:
+def write_time_response(path: Path, model: Model, response: "TimeResponse") -> None:
     if path.suffix.lower() != ".csv":
         arrays = {"t": response.t, "y": response.y} | _names(model)
         for name in ("x", "peak", "peak_time"):
@@ -73,7 +76,7 @@ def write_time_response(path: Path, model: Model, response: TimeResponse) -> Non
     _write_csv(path, ["time_s", *headings], [response.t, np.ascontiguousarray(response.y).view(float)])
 
 
-def write_random_response(path: Path, model: Model, response: RandomResponse) -> None:
+def write_random_response(path: Path, model: Model, response: "RandomResponse") -> None:
     if path.suffix.lower() != ".csv":
         write_arrays(path, {"freq": response.frequencies, "psd": response.psd, "rms": response.rms} | _names(model))
         return

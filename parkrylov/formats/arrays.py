@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
+import scipy  # which imports scipy.io once that is used
 
 from parkrylov.parallel.files import atomic
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.io
+import scipy  # which imports scipy.io once that is used
 import threadpoolctl
 
 from parkrylov.errors import InputError

@@ -10,10 +10,8 @@ from parkrylov.formats.matrices.file_matrix import FileMatrix
 from parkrylov.formats.matrices.readers import holds_matrices
 from parkrylov.formats.matrices.unusable import why_unusable
 from parkrylov.loading.boundary.port_names import OwnPorts, with_stated_names
-from parkrylov.loading.circuits.system import system_from_netlist
 from parkrylov.loading.layers import Layers, read_layers
 from parkrylov.loading.matrices.finder import MatrixFinder
-from parkrylov.loading.matrix_system import system_from_matrices
 from parkrylov.loading.spec import ModelSpec
 from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.files import PathLike, named_errors
@@ -49,10 +47,13 @@ def load_spec(spec: ModelSpec, comm: Any, basis: PathLike | None = None) -> Load
 
 
 def _read(finder: MatrixFinder, layers: Layers) -> Loaded:
+    """Import a full model's reader only when it is needed, as that takes longer than sweeping a small model."""
     spec = layers.spec
     if spec.model is not None and not on_root(finder.comm, Path(spec.model).is_dir):
         source = finder.source(spec.model)
         if is_netlist(source):
+            from parkrylov.loading.circuits.system import system_from_netlist
+
             if spec.terms or layers.description.parameters:
                 raise InputError(f"{source}: terms cannot be added to a netlist; convert it to a folder of matrices")
             circuit, included = system_from_netlist(source, spec)
@@ -67,6 +68,8 @@ def _read(finder: MatrixFinder, layers: Layers) -> Loaded:
             return Loaded(replace(model, description=_renamed(model, layers)), finder.files)
     if spec.subcircuit is not None:
         raise InputError("a subcircuit can be named only for a netlist")
+    from parkrylov.loading.matrix_system import system_from_matrices
+
     system, roles = system_from_matrices(finder, layers)
     return Loaded(system, finder.files, roles)
 

@@ -146,6 +146,13 @@ def test_help_has_an_example_and_starts_no_mpi(command):
     assert not any(name in done.stderr for name in ("mpi4py", "petsc4py", "numpy"))
 
 
+def test_a_small_models_sweep_imports_nothing_that_only_full_models_need(rom):
+    done = run("sweep", rom, "--points 5 -o H.npz", program=(sys.executable, "-X", "importtime", "-m", "parkrylov"))
+    assert "parkrylov.storage.reduced_model" in done.stderr
+    for name in ("scipy.sparse.linalg", "scipy.io", "slepc4py", "parkrylov.reduction", "parkrylov.formats.spice"):
+        assert name not in done.stderr
+
+
 def test_progress_on_a_terminal_is_one_live_line(plate):
     ours, theirs = pty.openpty()
     subprocess.run(words("reduce", plate, "--band 10:1kHz -o rom.npz"), env=ENVIRONMENT, stderr=theirs, check=True)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy.io
+import scipy  # which imports scipy.io once that is used
 import scipy.sparse as sp
 
 from parkrylov.errors import InputError
