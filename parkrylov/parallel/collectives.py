@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -60,7 +60,7 @@ def on_root(comm: MPI.Comm, compute: Callable[[], T]) -> T:
         return compute()
     with agreed(comm):
         result = compute() if comm.rank == 0 else None
-    return broadcast(comm, result)
+    return cast(T, broadcast(comm, result))
 
 
 def _plain(array: np.ndarray) -> np.ndarray:

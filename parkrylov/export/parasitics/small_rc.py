@@ -141,14 +141,15 @@ class SmallRc:
         is_free = np.arange(self._resistors.incidence.shape[1]) != self._ports
         original = [branches.nodal()[is_free][:, is_free] for branches in (self._resistors, self._capacitors)]
         points = np.r_[0, s]
-        expected, _ = self._terminated(*original, points)
-        found, rounding = self._terminated(*form.nodal_matrices, points)
+        expected, _ = self._terminated(original, points)
+        found, rounding = self._terminated(form.nodal_matrices, points)
         errors = np.linalg.norm(found - expected, 2, axis=(1, 2))
         # Rounding counts twice: it may hide an error from this measurement, and a simulator's may add one.
         return bool(errors[0] <= _AGREEMENT_AT_DC and (errors + 2 * rounding).max() <= tol and form.is_passive)
 
-    def _terminated(self, G: np.ndarray, C: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _terminated(self, nodal_matrices: list[np.ndarray], s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return S + I, and a bound on its change if each entry of the matrices is off by one rounding."""
+        G, C = nodal_matrices
         currents = np.eye(len(G), self._ports)
         Y = G + currents @ currents.T / self._z0 + s[:, None, None] * C
         voltages = np.linalg.solve(Y, currents[None])
