@@ -88,9 +88,8 @@ class GreedyReduction:
             steps = max(decision.steps, 1)
             with phase("plan"):
                 decision = stage.decide(findings)
-            self.reporter.report(
-                self._space.W.size, findings, decision.steps_left * (time.monotonic() - started) / steps
-            )
+            seconds_left = decision.steps_left * (time.monotonic() - started) / steps
+            self.reporter.report(self._space.W.size, findings, seconds_left)
             if decision.shortfall:
                 self.shortfall = self.shortfall or decision.shortfall
                 with phase("estimate"):

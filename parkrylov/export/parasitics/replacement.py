@@ -63,15 +63,14 @@ def replacement_of(piece: Piece, prefix: str, accuracy: Accuracy, should_stop: C
     written = _spellings(piece)
     terminals = Terminals([written[port] for port in ports], written[reference], prefix)
     request = Request(band=accuracy.band, tol=accuracy.tol, z0=accuracy.z0).checked()
-    try:
-        form = _reduced_densely(piece, ports, reference, request)
-        lines = (
-            list(rc_lines(form, terminals))
-            if form
-            else _reduced_sparsely(piece, reference, terminals, request, should_stop)
-        )
-    except Interrupted:
-        return NOT_REACHED
+    lines: list[str] | None
+    if form := _reduced_densely(piece, ports, reference, request):
+        lines = list(rc_lines(form, terminals))
+    else:
+        try:
+            lines = _reduced_sparsely(piece, reference, terminals, request, should_stop)
+        except Interrupted:
+            return NOT_REACHED
     if lines is None:
         return NOT_ACCURATE
     return lines if len(lines) < len(piece.cards) else WOULD_NOT_SHRINK
@@ -84,11 +83,10 @@ def _reduced_densely(piece: Piece, ports: list[str], reference: str, request: Re
     nodes = list(dict.fromkeys([*ports, reference, *(end for element in piece.elements for end in element.ends)]))
     if len(nodes) > MOST_NODES or any(element.kind not in "rc" for element in piece.elements):
         return None
+    network = SmallRc(piece.elements, nodes, len(ports), request.band, request.z0 or DEFAULT_Z0)
     try:
         with np.errstate(all="ignore"):
-            return SmallRc(piece.elements, nodes, len(ports), request.band, request.z0 or DEFAULT_Z0).reduced(
-                request.tol
-            )
+            return network.reduced(request.tol)
     except np.linalg.LinAlgError:
         return None
 
