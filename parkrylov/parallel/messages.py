@@ -1,5 +1,6 @@
 """Python objects of any size between ranks. MPI's own pickled collectives fail above 2 GB."""
 
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -22,10 +23,16 @@ def gathered_everywhere(comm: MPI.Comm, value: T) -> list[T]:
     """Return the value of each rank. Collective."""
     if comm.size == 1:
         return [value]
-    head, buffers = pkl5.pickle.dumps(value)
-    if comm.allreduce(len(head) + sum(map(len, buffers))) <= _MOST_BYTES_AT_ONCE:
+    if comm.allreduce(_pickled_size(value)) <= _MOST_BYTES_AT_ONCE:
         return list(comm.allgather(value))
     return [broadcast(comm, value, root) for root in range(comm.size)]
+
+
+def _pickled_size(value: object) -> int:
+    """Count the bytes without copying those of arrays."""
+    buffers: list[pickle.PickleBuffer] = []
+    head = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+    return len(head) + sum(memoryview(buffer).nbytes for buffer in buffers)
 
 
 def arrivals_at_root(comm: MPI.Comm, value: T, receive: Callable[[int, T], None]) -> None:
