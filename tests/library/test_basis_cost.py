@@ -80,7 +80,9 @@ class CountingComm:
         return getattr(COMM, name)
 
 
-def test_a_block_step_takes_a_constant_number_of_collectives():
+def test_a_block_step_takes_a_constant_number_of_collectives(monkeypatch):
+    # The wrapper for large messages takes only a real communicator, and would hide its broadcasts from the count.
+    monkeypatch.setattr("mpi4py.util.pkl5.Intracomm", lambda comm: comm)
     counts = set()
     for kind, inputs in [(2, 1), (2, 12), (5, 4), ("direct", 4)]:
         with banded(kind, 400, inputs) as system, unwrap(system).solver() as solver:
