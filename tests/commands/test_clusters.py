@@ -65,6 +65,8 @@ import tracemalloc
 import parkrylov
 from mpi4py import MPI
 from parkrylov.formats import numbers
+# These are imported on first use, and their code is no array.
+import scipy.io, parkrylov.loading.matrix_system, parkrylov.loading.circuits.system
 numbers._PIECE = 2**16
 tracemalloc.start()
 with parkrylov.load("model", inputs=["5:1"], outputs=["900:1"]) as system:
