@@ -132,9 +132,10 @@ class Reference:
         mixtures = rng.standard_normal((len(frequencies), self._forces.shape[1], 2)) @ [1, 1j]
         states = np.array([self._states(f) @ mixture for f, mixture in zip(frequencies, mixtures, strict=True)]).T
         s = 1j * frequencies / self._top
-        residuals = self._forces @ mixtures.T.real
+        # NumPy multiplies a strided view, such as a real part, without BLAS.
+        residuals = self._forces @ np.ascontiguousarray(mixtures.T.real)
         for k, matrix in enumerate(self._full):
-            residuals -= matrix @ (self._V @ (s**k * states).real)
+            residuals -= matrix @ (self._V @ np.ascontiguousarray((s**k * states).real))
         return self._factor.solve(residuals) / np.linalg.norm(states, axis=0)
 
     def response(self, frequencies: np.ndarray) -> np.ndarray:
