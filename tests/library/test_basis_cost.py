@@ -20,9 +20,12 @@ from parkrylov.parallel.ledger import recording
 pytestmark = pytest.mark.distributed
 
 
-def banded(kind, size, inputs):
+def banded(kind, size, inputs, piece=None):
+    """It falls into uncoupled pieces of the given length, which several ranks factorise far sooner than one chain."""
     rng = np.random.default_rng(0)
-    P = [sp.diags([rng.uniform(-1, 1, size - 1), rng.uniform(1, 4, size)], [1, 0]) for _ in range(9)]
+    is_coupled = np.arange(1, size) % (piece or size) > 0
+    diagonals = [[rng.uniform(-1, 1, size - 1) * is_coupled, rng.uniform(1, 4, size)] for _ in range(9)]
+    P = [sp.diags(pair, [1, 0], format="csr") for pair in diagonals]
     B = rng.standard_normal((size, inputs))
     if isinstance(kind, int):
         return parkrylov.higher_order(P[: kind + 1], B=B)
@@ -46,7 +49,7 @@ def test_each_column_costs_one_tall_vector_whatever_the_order(kind, monkeypatch)
     # These random systems are unstable, and the search for such a pole would hide the basis's peak.
     monkeypatch.setattr(sys.modules["parkrylov.reduction.reduce"], "warn_of_instability", lambda *_: None)
     size, peaks = 15_000 * COMM.size, []
-    with banded(kind, size, 4) as system:
+    with banded(kind, size, 4, piece=10) as system:
         parkrylov.reduce(system, shifts=0.8, size=4)
         for columns in (32, 64):
             tracemalloc.start()
