@@ -8,6 +8,7 @@ search for the poles.
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 import scipy  # which loads `optimize` on first use
@@ -84,6 +85,8 @@ class _FosterSearch:
         # Terms that outgrow the factor towards 0 Hz are left out, so that an insulator stays one.
         self._lowest_power = _lowest_power(factor, own.rate * own.points[0] * _NEAR_ZERO) - power
         self._exponents = [k for k in (-1, 0, 1) if k + power in powers and k >= min(self._lowest_power, 1)]
+        # A derivative by differences moves one pole at a time, so most columns are asked for again.
+        self._columns_of = lru_cache(maxsize=4 * MOST_POLES)(self._sampled_branches)
 
     def _branches(self, pole: complex) -> list[np.ndarray]:
         """Return the numerators that make positive real functions with this pole's denominator."""
@@ -94,13 +97,17 @@ class _FosterSearch:
             insulating, conducting = [[0, 1]], [[1, 0]]
         return [np.array(own, float) for own in (insulating if self._lowest_power > 0 else insulating + conducting)]
 
+    def _sampled_branches(self, pole: complex) -> list[np.ndarray]:
+        points = self.samples.points
+        denominator = polyval(points, denominator_of(pole))
+        return [polyval(points, numerator) / denominator for numerator in self._branches(pole)]
+
     def _solved(self, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the weights of the powers and then of the branches, and the relative errors at the samples."""
         _, points, values, sizes, _ = self.samples
         columns = [points**k for k in self._exponents]
         for pole in poles:
-            denominator = polyval(points, denominator_of(pole))
-            columns += [polyval(points, numerator) / denominator for numerator in self._branches(pole)]
+            columns += self._columns_of(pole)
         matrix = np.column_stack(columns) / sizes[:, None]
         lengths = np.linalg.norm(matrix, axis=0)
         weights = _nonnegative_solution(matrix / lengths, values / sizes) / lengths
