@@ -194,7 +194,9 @@ def _summary(model: Any, report: dict[str, Any]) -> str:
     from parkrylov.systems.frequencies import hertz_text
 
     lines = [describe_reduced(model)]
-    if (worst := report.get("worst_entry")) and worst["error"] >= _WORTH_NAMING * model.tolerance:
+    worst = report.get("worst_entry")
+    # A model that misses the tolerance as a whole has no use for a stricter one.
+    if model.converged and worst and worst["error"] >= _WORTH_NAMING * model.tolerance:
         lines.append(
             f"worst entry: {model.entry_name(worst['output'], worst['input'])} is off by about {worst['error']:.1e} "
             f"of itself at {hertz_text(worst['frequency'])}; --each-entry holds every entry to the tolerance"

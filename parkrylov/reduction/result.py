@@ -8,7 +8,7 @@ import numpy as np
 from parkrylov.analysis.accuracy import local_maxima
 from parkrylov.errors import SolverError, warn
 from parkrylov.parallel.ledger import phase
-from parkrylov.phrases import about
+from parkrylov.phrases import about, counted
 from parkrylov.reduction.assess.entries import cause_of_rounding, worst_entry
 from parkrylov.reduction.assess.findings import Findings
 from parkrylov.reduction.compress.acceptance import Compression
@@ -53,7 +53,7 @@ class Result:
         compression = Compressor(self._findings, spent.budget(self._tol)).smallest(most)
         peaks = self._peaks(compression)
         is_cut_short = bool(max_size) and compression.model.size == most and spent.errors.max() < self._tol
-        cause = f"it needs more than the {max_size} states that are allowed" if is_cut_short else why_stopped
+        cause = f"it needs more than the {counted(max_size or 0, 'state')} allowed" if is_cut_short else why_stopped
         # A basis cannot settle within its own rounding errors, so those are then the cause.
         if spent.noise.at(np.array([peaks[0].frequency]))[0] >= max(self._tol, _MUCH_OF_AN_ERROR * peaks[0].error):
             cause = ""

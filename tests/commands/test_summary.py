@@ -68,6 +68,13 @@ def test_the_worst_entry_is_named_until_each_is_kept():
     assert "the tolerance is on each by itself" in run("info rom.npz").stdout
 
 
+def test_a_model_that_is_cut_short_is_not_told_to_keep_each_entry():
+    save_isolator(1e-3)
+    result = run("reduce model.mat --tol 1e-3 --max-size 1", BAND, code=3)
+    assert "more than the 1 state allowed" in result.stderr
+    assert "--each-entry" not in result.stdout
+
+
 @pytest.mark.parametrize(("outputs", "cause"), [([59], "times smaller than"), ([0], "ill-conditioned")])
 def test_rounding_is_blamed_on_its_cause(outputs, cause):
     K, M, B = free_chain()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from parkrylov.parallel.collectives import on_root
+from parkrylov.phrases import counted
 from parkrylov.reduction.assess.findings import Findings
 from parkrylov.reduction.assess.resonances import count_resonances
 from parkrylov.reduction.grow.expansion import FIRST_STEPS, Expansion, Failing
@@ -104,7 +105,7 @@ class Control:
             advice = "which is the largest basis; split the band, or raise --max-size"
             return f"{size} basis vectors did not converge, {advice}" if size >= _LARGEST_BASIS else ""
         largest = _BASIS_OVER_MODEL * self._max_size + _STEPS_BEYOND_THAT * self._expansion.strategy.width
-        return f"it needs far more than the {self._max_size} states that are allowed" if size >= largest else ""
+        return f"it needs far more than the {counted(self._max_size, 'state')} allowed" if size >= largest else ""
 
     def _next_steps(self) -> int:
         expansion = self._expansion
