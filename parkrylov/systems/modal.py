@@ -155,9 +155,29 @@ def with_sparse_damping(model: DenseModel) -> DenseModel:
     return with_stand_in(undamped, StandIn.of(ratios, model.band[1]))
 
 
+def natural_frequencies(modal: DenseModel) -> np.ndarray:
+    """Return those of a model in modes, in Hz. A mode without mass gets 0."""
+    stiffnesses, masses = (np.maximum(modal.P[f].diagonal(), 0) for f in (ONE, _MASS))
+    return np.sqrt(np.divide(stiffnesses, masses, out=np.zeros(len(masses)), where=masses > 0)) / (2 * np.pi)
+
+
+def modal_ports(modal: DenseModel, s: complex) -> tuple[np.ndarray, np.ndarray]:
+    """Return how the inputs drive the modes and the outputs see them, apart from the supports' static deflections.
+
+    A further dashpot d on an uncoupled mode changes H by about -s d times the product of its two rows, over the square
+    of its dynamic stiffness.
+    """
+    B, LH = _tall_ports(modal)
+    dynamic = modal.P.map(np.diagonal).at(s)
+    multiples = (dynamic * _over(1.0, modal.P[ONE].diagonal().real))[:, None]
+    moved = sum(s**k * tall for k, tall in static_inputs(B, modal.description).items())
+    held = sum(tall.conj() for tall in static_reactions(LH, modal.description).values())
+    return modal.B.at(s) - multiples * moved, modal.L.at(s).T - multiples * held
+
+
 def _damped(modal: DenseModel, ratios: Ratios, sign: float) -> DenseModel:
     stiffnesses, masses = (np.maximum(modal.P[f].diagonal(), 0) for f in (ONE, _MASS))
-    hertz = np.sqrt(np.divide(stiffnesses, masses, out=np.zeros(len(masses)), where=masses > 0)) / (2 * np.pi)
+    hertz = natural_frequencies(modal)
     dashpots = 2 * sign * np.interp(hertz, *np.transpose(ratios)) * np.sqrt(stiffnesses * masses)
     dashpots[hertz < modal.description.rigid_below] = 0
     lags, (B, LH) = _over(dashpots, stiffnesses)[:, None], _tall_ports(modal)

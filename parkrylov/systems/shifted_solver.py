@@ -76,6 +76,7 @@ class ShiftedSolver:
         self._layout = next(iter(P.values())).layout
         self.shift: complex | None = None
         self._is_real_part = False
+        self._is_undamped = False
         self._setting: Setting = ()
         self._may_iterate = self._is_iterating = self._is_short_of_memory = False
 
@@ -108,8 +109,9 @@ class ShiftedSolver:
     def move_to(self, s: complex, *, real_part: bool = False) -> None:
         """Factor P(s) or its real part, in place of the last factorisation. Collective."""
         s = real_if_real(s)
-        if (s, real_part) == (self.shift, self._is_real_part):
+        if (s, real_part) == (self.shift, self._is_real_part) and not self._is_undamped:
             return
+        self._is_undamped = False
         self.shift, self._is_iterating = None, False
         can_iterate = self._may_iterate and not (real_part or COMPLEX_BUILD) and self._has_real_preconditioner(s)
         if not (can_iterate and self._is_short_of_memory):
@@ -123,6 +125,17 @@ class ShiftedSolver:
         if can_iterate and self._is_short_of_memory:
             self._factorize_real_preconditioner(s)
         self.shift = s
+
+    def move_to_undamped(self, s: complex) -> None:
+        """Factor K + s^2 M in place of the last factorisation. Collective."""
+        whole = self._P
+        self._P = Terms({f: whole[f] for f in (Power(0), Power(2))})
+        self.shift = None
+        try:
+            self.move_to(s)
+        finally:
+            self._P = whole
+            self._is_undamped = True
 
     def _has_real_preconditioner(self, s: complex) -> bool:
         """Whether P(s) is complex, and a plain sum."""
