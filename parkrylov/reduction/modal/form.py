@@ -18,7 +18,7 @@ from parkrylov.systems.frequencies import Band
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.modal import in_modes, static_vectors, with_modal_damping
 from parkrylov.systems.small.singular import svd
-from parkrylov.systems.terms import Power
+from parkrylov.systems.terms import ONE, Power
 
 _MOST_RIGID_MODES = 60
 _BELOW_THE_FIRST_ELASTIC_MODE = 5  # by this factor, a mode counts as rigid
@@ -42,7 +42,7 @@ class ModalForm(Form):
     def __init__(self, plain: Form, bare: FullSystem) -> None:
         super().__init__(plain.expansion, plain.problem)
         W = self.space.W
-        self._bare = bare
+        self.bare = bare
         self._projection = Projection(bare, W, W, precise=plain.precision.is_extended)
         self._description = replace(bare.description, rigid_below=self._rigid_below())
 
@@ -51,7 +51,7 @@ class ModalForm(Form):
         band = self.problem.basis_band
         model = replace(self._projection.model(self.space.W.size), band=band)
         slowest = on_root(self.comm, lambda: in_modes(model)[1][:, :_MOST_RIGID_MODES])
-        modes = full_modes(self._bare, self.space.W @ slowest)
+        modes = full_modes(self.bare, self.space.W @ slowest)
         elastic = modes.rates[~modes.is_rigid].min(initial=2 * np.pi * band[1])
         return float(elastic / (2 * np.pi * _BELOW_THE_FIRST_ELASTIC_MODE)) if modes.is_rigid.any() else 0.0
 
@@ -64,6 +64,14 @@ class ModalForm(Form):
         model = replace(self._projection.model(max(sizes)), band=band, description=self._description)
         found = shared_long_tasks(self.comm, [partial(in_modes, model.truncated(size)) for size in sizes])
         return [Reduction(*pair) for pair in found]
+
+    def undamped_residuals(self, forces: np.ndarray, s: complex) -> np.ndarray:
+        """Return what the basis's solution of (K + s^2 M) x = forces leaves of them."""
+        W = self.space.W
+        P = self._projection.model(W.size).P
+        projected = W.adjoint_times(forces)
+        states = W @ on_root(self.comm, lambda: np.linalg.solve(P[ONE] + s**2 * P[Power(2)], projected))
+        return forces - self.bare.combine({ONE: states, Power(2): s**2 * states})
 
     def recipe(self, model: DenseModel) -> Recipe:
         """Hold the static deflections, against which the motion is small.
@@ -79,7 +87,7 @@ class ModalForm(Form):
 
     def delivered(self, reduction: Reduction) -> Reduction:
         bare, to_w = reduction
-        model = with_modal_damping(bare, self._bare.modal_damping)
+        model = with_modal_damping(bare, self.bare.modal_damping)
         return Reduction(model, np.pad(to_w, ((0, 0), (0, model.size - bare.size))))
 
 

@@ -2,7 +2,8 @@
 
 The first stage has resolved the modes up to the band's top, with the stand-in. Modal damping is a square root of
 M^-1 K, so the modes far above the band count too. Blocks at ever higher real shifts take those in, until the models
-before and after the first round at a fresh shift agree, each with its modes damped.
+before and after the first round at a fresh shift agree, each with its modes damped. That cannot see the error at a
+bend of the damping table, which is bounded apart (bends.py) and gets a shift of its own if it matters.
 """
 
 from dataclasses import replace
@@ -15,25 +16,31 @@ from parkrylov.analysis.evaluation.evaluator import Evaluator
 from parkrylov.analysis.evaluation.features import Features
 from parkrylov.analysis.targets import Target
 from parkrylov.errors import SolverError
-from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.assess.findings import Examination, Findings
 from parkrylov.reduction.assess.rounding import start_above_noise
 from parkrylov.reduction.compress.budget import HUGE, Profile, Spent
 from parkrylov.reduction.grow.control import Decision
+from parkrylov.reduction.modal.bend_shifts import BendShift, BendShifts
+from parkrylov.reduction.modal.bends import Bends, Held
 from parkrylov.reduction.modal.form import ModalForm
-from parkrylov.reduction.modal.tail import TailShift
+from parkrylov.reduction.modal.patches import Patch
+from parkrylov.reduction.modal.tail import TailShift, port_forces
 from parkrylov.systems.dense import DenseModel
+from parkrylov.systems.frequencies import hertz_text
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.modal import StandIn, with_modal_damping, with_stand_in
 
 # Guards the promise: each of these multiples of the band's top reaches modes that the one before could not.
 _SHIFTS = (8, 120, 2000, 30_000, 5e5, 1e7, 2e8)
 _FALL_IN_A_ROUND = 0.5  # a shift is left once its changes fall more slowly
+_SHARE_OF_THE_BAND = 0.25  # of the allowed error, down to which the bends in the band are measured at first
 
 
 class TailStage:
     """It follows the `first` stage's findings. Every method is collective."""
+
+    _shift: TailShift  # the last real one
 
     def __init__(self, bare: FullSystem, first: Findings) -> None:
         problem = first.form.problem
@@ -51,30 +58,63 @@ class TailStage:
         # These describe the rounds at the open shift: the largest change of each, and that over what counts as quiet.
         self._changes: list[float] = []
         self._ratios: list[float] = []
+        self._has_settled = False  # whether the first round at a real shift was quiet
+        self._bends = Bends(self._form)
+        self._bend_shifts = BendShifts(self._form, self._bends)
+        self._next_patch: Patch | None = None  # of the last decision, if its shift is at a bend
+        self._at_a_bend: BendShift | None = None  # while one is open
         # A resumed run could not tell a fresh shift from one whose blocks it has already, so it gets none of them.
         self._form.space.seal()
+        if self._bends.lie_below(top):
+            self._measure_the_bends_in_the_band()
+
+    def _measure_the_bends_in_the_band(self) -> None:
+        """Use the first stage's factorisation, as one far above the band bounds them far more loosely."""
+        form = self._form
+        top = self._band[1]
+        form.expansion.factorize()
+        held = Held(complex(form.space.solver.shift or 0), port_forces(form.expansion, 2 * np.pi * top))
+        [whole] = form.on_leading([form.space.W.size], self._band)
+        self._bends.take(whole, self._examined(self._damped, whole.model, None), held)
+        self._bends.failing_patch(lambda patch: patch.frequency < top, _SHARE_OF_THE_BAND)
 
     def first_decision(self) -> Decision:
         return Decision(steps=1, shift=self._shifts.pop(0))
 
     def grow(self, decision: Decision) -> int:
-        if decision.shift is not None:
+        if decision.shift is not None and self._next_patch:
+            self._at_a_bend = self._bend_shifts.open(self._next_patch, self._shift.held.forces)
+        elif decision.shift is not None:
+            self._at_a_bend = None
             self._shift = TailShift(self._form.expansion, decision.shift.real)
             self._changes.clear()
             self._ratios.clear()
         smaller_size = self._form.space.W.size
-        self._shift.make_round()
+        (self._at_a_bend or self._shift).make_round()
         return smaller_size
 
     def decide(self, findings: Findings) -> Decision:
-        *_, before, latest = np.inf, *self._ratios
-        if 1 <= latest < _FALL_IN_A_ROUND * before:
+        if self._is_worth_a_round():
             return Decision(steps=1)
-        if self._shifts:
+        self._next_patch = self._bend_shifts.next_patch()
+        if self._next_patch:
+            return Decision(steps=1, shift=self._next_patch.point)
+        hopeless = self._bends.failing_patch()
+        if self._shifts and not (hopeless and self._has_settled):
             return self.first_decision()
+        if hopeless:
+            return Decision(
+                shortfall=f"the modes near {hertz_text(hopeless.frequency)}, where the damping table bends, could not "
+                "be told apart; give the table fewer bends, or raise the tolerance"
+            )
         return Decision(shortfall="the damping of the modes above the band did not settle")
 
-    @phase("estimate")
+    def _is_worth_a_round(self) -> bool:
+        if self._at_a_bend:
+            return self._bend_shifts.aim_another_round(lacks_only_a_quiet_one=self._has_settled)
+        *_, before, latest = np.inf, *self._ratios
+        return bool(1 <= latest < _FALL_IN_A_ROUND * before)
+
     def assess(self, smaller_size: int, *, is_last: bool = False) -> Findings:
         whole, smaller = self._form.on_leading([self._form.space.W.size, smaller_size], self._band)
         damped = self._with_its_own_noise(self._examined(self._damped, whole.model, smaller.model), whole.model)
@@ -82,7 +122,9 @@ class TailStage:
         if start is not None:
             self._band = start, self._band[1]
             return self.assess(smaller_size, is_last=is_last)
+        self._bends.take(whole, damped, (self._at_a_bend or self._shift).held)
         damped = self._unsettled(damped) if is_last else self._judged(damped)
+        damped = replace(damped, errors=damped.errors + self._bends.errors)
         if damped.fails:
             return Findings(self._form, whole, self._band, samples=[damped])
         standing_in = self._examined(self._standing_in, whole.model, None)
@@ -104,16 +146,19 @@ class TailStage:
         return replace(damped, noise=damped.noise * self._form.comm.bcast(np.maximum(gains, 1)))
 
     def _judged(self, damped: Examination) -> Examination:
-        """Only a first round can pass. Later ones fall quiet once the shift has found the modes that it can reach."""
+        """Only a first round can settle. Later ones fall quiet once the shift has found the modes that it reaches."""
         changes = np.max([estimate.difference for estimate in damped.estimates], axis=0)
         ratios = changes / np.maximum(self._form.problem.allowed_error, damped.noise)
-        self._changes.append(float(changes.max()))
-        self._ratios.append(float(ratios.max()))
-        passes = len(self._ratios) == 1 and ratios.max() < 1 and not self._shift.was_used_for(self._first_size)
+        is_quiet = ratios.max() < 1
+        if not self._at_a_bend:
+            self._changes.append(float(changes.max()))
+            self._ratios.append(float(ratios.max()))
+            self._has_settled = is_quiet and len(self._ratios) == 1 and not self._shift.was_used_for(self._first_size)
+        passes = is_quiet and self._has_settled and not self._bends.failing_patch()
         return damped if passes else replace(damped, excess=np.log10(np.clip(ratios, 2, HUGE)))
 
     def _unsettled(self, damped: Examination) -> Examination:
-        """Add the change in the first round at the last shift, which is the best evidence that there is."""
+        """Add the change in the first round at the last real shift, which is the best evidence that there is."""
         return replace(damped, errors=damped.errors + self._changes[0])
 
     def _examined(self, targets: list[Target], model: DenseModel, smaller: DenseModel | None) -> Examination:

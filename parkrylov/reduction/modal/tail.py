@@ -6,12 +6,21 @@ from parkrylov.krylov.tall import independent_columns
 from parkrylov.parallel.collectives import column_norms, on_root, tell
 from parkrylov.parallel.sparse import SparseMatrix
 from parkrylov.reduction.grow.expansion import Expansion
+from parkrylov.reduction.modal.bends import Held
 from parkrylov.systems.terms import Power
 
 # A round has a step for each of these multiples of the shift.
 _POINTS_OF_A_ROUND = (0.5, 2.0, 0.25, 4.0)
 # Guards the promise: only a solve at this very shift leaves such a relative residual.
 _EXACT = 1e-9
+
+
+def port_forces(expansion: Expansion, rate: float) -> np.ndarray:
+    """Return the independent ones of the inputs at a real point, and of the outputs if W holds their states."""
+    system = expansion.space.system
+    sides = (system.B, system.LH) if expansion.strategy.holds_duals else (system.B,)
+    forces = np.hstack([sum(f(rate) * rows.block() for f, rows in terms.items()) for terms in sides])
+    return forces[:, independent_columns(system.layout, forces)[0]]
 
 
 class TailShift:
@@ -25,14 +34,14 @@ class TailShift:
         self._space = expansion.space
         self._shift = shift
         system = self._space.system
-        sides = (system.B, system.LH) if expansion.strategy.holds_duals else (system.B,)
-        forces = np.hstack([sum(f(shift) * rows.block() for f, rows in terms.items()) for terms in sides])
+        forces = port_forces(expansion, shift)
         M = system.P[Power(2)]
         assert isinstance(M, SparseMatrix)
         # A moving support has no mass, and must be a mode by itself to stay undamped.
         is_massless = (M.diagonal() == 0)[:, None]
         self._space.W.absorb(forces * is_massless * self._space.W.scale**2)
-        self._forces = forces[:, independent_columns(system.layout, forces)[0]]
+        self._forces = forces
+        self.held = Held(shift, self._forces)
         tell(system.comm, f"a shift at {shift:.6g} rad/s takes in the modes above the band")
 
     def was_used_for(self, size: int) -> bool:
