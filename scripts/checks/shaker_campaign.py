@@ -118,6 +118,14 @@ class Case:
         )
 
 
+def rows_above(rng: np.random.Generator, top: float, ratio: float) -> list[tuple[float, float]]:
+    """Return up to three rows of a damping table that lie above the band. Two of them may form a step."""
+    hertz = np.sort(top * 30 ** rng.random(rng.integers(4)))
+    if len(hertz) > 1 and rng.random() < 0.4:
+        hertz[1] = hertz[0] * (1 + 1e-9)
+    return [(float(frequency), ratio * rng.uniform(0.3, 5)) for frequency in hertz]
+
+
 def random_case(rng: np.random.Generator) -> tuple[Case, tuple[float, float]]:
     K, M, height = truss(rng)
     along, across = list(range(0, 2 * height, 2)), list(range(1, 2 * height, 2))
@@ -137,6 +145,8 @@ def random_case(rng: np.random.Generator) -> tuple[Case, tuple[float, float]]:
         case.rayleigh = (ratio * elastic[0], ratio / (2 * np.pi * top))
     if damping != "rayleigh":
         case.ratios = [(top / 10, ratio), (top, ratio * (rng.uniform(0.3, 3) if damping == "table" else 1))]
+    if damping == "table" or (damping == "both" and rng.random() < 0.5):
+        case.ratios += rows_above(rng, top, ratio)
     return case, (rng.choice([0, top / 300, top / 10, top / 2]), top)
 
 
