@@ -93,6 +93,19 @@ def test_the_modes_far_above_the_band_count_at_a_tight_tolerance(folder):
     assert reduce_a_long_chain(folder, 0.02, [2e-8]) < 2e-8
 
 
+def test_a_local_flexibility_counts_whose_modes_lie_beyond_the_reach_of_a_quiet_shift(folder):
+    hertz = np.r_[60, 130 * np.sqrt(np.arange(1, 200)), np.geomspace(3e5, 3e6, 100)]
+    rates = 2 * np.pi * hertz
+    B = np.where(hertz > 1e5, hertz / 300, 1.0)
+    path = write(folder, {"local.mat": {"K": np.diag(rates**2), "M": np.eye(len(B)), "B": B[:, None]}})
+    with parkrylov.load(path, damping_ratio=0.05) as system:
+        model = parkrylov.reduce(system, band=(5, 100), tol=1e-6)
+    frequencies = np.linspace(5, 100, 400)
+    s = 2j * np.pi * frequencies[:, None]
+    H = (B**2 / (rates**2 + 0.1 * rates * s + s**2)).sum(axis=1)
+    assert promised_error(H[:, None, None], model.sweep(frequencies)) < 1e-6
+
+
 @pytest.mark.parametrize("first", [1e-2, 1e-5])
 def test_a_checkpoint_serves_a_tighter_tolerance(folder, first):
     assert reduce_a_long_chain(folder, 0.05, [first, 1e-6], checkpoint=folder / "saved") < 1e-6

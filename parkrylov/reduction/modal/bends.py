@@ -16,14 +16,15 @@ from typing import NamedTuple
 import numpy as np
 
 from parkrylov.analysis.evaluation.states import port_directions
-from parkrylov.parallel.collectives import on_root, shared_map, total
+from parkrylov.parallel.collectives import on_root, total
 from parkrylov.parallel.stopping import may_stop
 from parkrylov.reduction.assess.findings import Examination
 from parkrylov.reduction.compress.budget import HUGE
 from parkrylov.reduction.modal.form import ModalForm
 from parkrylov.reduction.modal.patches import WIDTHS, Patch, patches_of
+from parkrylov.reduction.modal.weights import port_weights
 from parkrylov.reduction.projection import Reduction
-from parkrylov.systems.modal import modal_ports, natural_frequencies
+from parkrylov.systems.modal import natural_frequencies
 from parkrylov.systems.terms import ONE, Power
 
 _SHARE_OF_A_WIDTH = np.log(WIDTHS[0] / WIDTHS[1]) / np.pi  # in the integral
@@ -83,23 +84,7 @@ class Bends:
         z = -np.array([patch.point**2 for patch in self._patches])[:, None]
         inside = (z.imag / np.abs((2 * np.pi * frequencies) ** 2 - z)) ** 2 / masses
         self._placed = on_root(comm, lambda: (inside @ squares * self._scales**2).max(axis=1))
-        self._effects = self._port_weights(around, modes, damped)[:, self._row_of] * self._gains(damped.frequencies)
-
-    def _port_weights(self, around: np.ndarray, modes: np.ndarray, damped: Examination) -> np.ndarray:
-        """Return for each frequency and row the weight of these modes between the ports, relative to the response."""
-
-        def at(place: int) -> np.ndarray:
-            s = 2j * np.pi * damped.frequencies[place]
-            weights = []
-            for estimate, evaluator in zip(damped.estimates, damped.evaluators, strict=True):
-                inputs, outputs = (
-                    np.sqrt(around @ np.abs(side[modes]) ** 2) for side in modal_ports(evaluator.model, s)
-                )
-                sizes = estimate.norm.partition.products(outputs[:, None], inputs[:, None])
-                weights.append(estimate.norm.relative(sizes, estimate.norms[[place]]))
-            return np.asarray(np.max(weights, axis=0))
-
-        return np.array(shared_map(self._form.comm, at, range(len(damped.frequencies))))
+        self._effects = port_weights(damped, modes, around, comm)[:, self._row_of] * self._gains(damped.frequencies)
 
     def _gains(self, frequencies: np.ndarray) -> np.ndarray:
         """Return for each frequency and patch how the response of a mode of unit weight changes with its ratio."""

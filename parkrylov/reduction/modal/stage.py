@@ -2,8 +2,9 @@
 
 The first stage has resolved the modes up to the band's top, with the stand-in. Modal damping is a square root of
 M^-1 K, so the modes far above the band count too. Blocks at ever higher real shifts take those in, until the models
-before and after the first round at a fresh shift agree, each with its modes damped. That cannot see the error at a
-bend of the damping table, which is bounded apart (bends.py) and gets a shift of its own if it matters.
+before and after the first round at a fresh shift agree, each with its modes damped, and the modes beyond its reach
+do not matter. That cannot see the error at a bend of the damping table, which is bounded apart (bends.py) and gets a
+shift of its own if it matters.
 """
 
 from dataclasses import replace
@@ -26,6 +27,7 @@ from parkrylov.reduction.modal.bends import Bends, Held
 from parkrylov.reduction.modal.form import ModalForm
 from parkrylov.reduction.modal.patches import Patch
 from parkrylov.reduction.modal.tail import TailShift, port_forces
+from parkrylov.reduction.modal.weights import damping_above
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import hertz_text
 from parkrylov.systems.full import FullSystem
@@ -33,6 +35,7 @@ from parkrylov.systems.modal import StandIn, with_modal_damping, with_stand_in
 
 # Guards the promise: each of these multiples of the band's top reaches modes that the one before could not.
 _SHIFTS = (8, 120, 2000, 30_000, 5e5, 1e7, 2e8)
+_REACH = 15  # guards the promise: a round tells apart the modes up to this multiple of its shift
 _FALL_IN_A_ROUND = 0.5  # a shift is left once its changes fall more slowly
 _SHARE_OF_THE_BAND = 0.25  # of the allowed error, down to which the bends in the band are measured at first
 
@@ -123,8 +126,9 @@ class TailStage:
             self._band = start, self._band[1]
             return self.assess(smaller_size, is_last=is_last)
         self._bends.take(whole, damped, (self._at_a_bend or self._shift).held)
-        damped = self._unsettled(damped) if is_last else self._judged(damped)
-        damped = replace(damped, errors=damped.errors + self._bends.errors)
+        unseen = self._beyond_reach(whole.model, damped)
+        damped = self._unsettled(damped) if is_last else self._judged(damped, unseen)
+        damped = replace(damped, errors=damped.errors + unseen + self._bends.errors)
         if damped.fails:
             return Findings(self._form, whole, self._band, samples=[damped])
         standing_in = self._examined(self._standing_in, whole.model, None)
@@ -145,15 +149,23 @@ class TailStage:
             gains = np.nanmax(dynamic_stiffnesses(self._standing_in[0]) / dynamic_stiffnesses(self._damped[0]), axis=1)
         return replace(damped, noise=damped.noise * self._form.comm.bcast(np.maximum(gains, 1)))
 
-    def _judged(self, damped: Examination) -> Examination:
+    def _beyond_reach(self, model: DenseModel, damped: Examination) -> np.ndarray:
+        """Return the whole effect of damping the modes that lie too far above the last real shift to feel it."""
+        reach = _REACH * self._shift.held.shift.real / (2 * np.pi)
+        return damping_above(reach, model, self._form.bare.modal_damping, damped, self._form.comm)
+
+    def _judged(self, damped: Examination, unseen: np.ndarray) -> Examination:
         """Only a first round can settle. Later ones fall quiet once the shift has found the modes that it reaches."""
         changes = np.max([estimate.difference for estimate in damped.estimates], axis=0)
-        ratios = changes / np.maximum(self._form.problem.allowed_error, damped.noise)
+        limits = np.maximum(self._form.problem.allowed_error, damped.noise)
+        ratios = changes / limits
         is_quiet = ratios.max() < 1
         if not self._at_a_bend:
             self._changes.append(float(changes.max()))
             self._ratios.append(float(ratios.max()))
-            self._has_settled = is_quiet and len(self._ratios) == 1 and not self._shift.was_used_for(self._first_size)
+            sees_all = bool((unseen < limits).all())
+            is_fresh = len(self._ratios) == 1 and not self._shift.was_used_for(self._first_size)
+            self._has_settled = is_quiet and sees_all and is_fresh
         passes = is_quiet and self._has_settled and not self._bends.failing_patch()
         return damped if passes else replace(damped, excess=np.log10(np.clip(ratios, 2, HUGE)))
 
