@@ -66,6 +66,15 @@ def test_each_pole_has_the_ratio_of_a_table_in_a_file(folder, text):
             assert found.damping_ratio == pytest.approx(expected, rel=1e-4)
 
 
+def test_a_table_may_be_one_step_and_nothing_else(folder):
+    path = write(folder, {"zeta.csv": "Hz,ratio\n100,0.01\n100,0.04\n"})
+    with BEAM.load(folder, damping_ratio=path, **CLAMPED) as system:
+        found = parkrylov.poles(system, count=3)
+    is_above = np.abs(found.s) > 2 * np.pi * 100
+    assert set(is_above) == {False, True}
+    assert found.damping_ratio == pytest.approx(np.where(is_above, 0.04, 0.01), rel=1e-4)
+
+
 def test_a_rigid_body_gets_no_damping_from_the_rounding_of_its_stiffness(folder):
     beam = Beam(BEAM.K + 1e-14 * np.diag(BEAM.K.diagonal()), BEAM.M)
     with beam.load(folder, inputs=["9:3"], outputs=["9:3:acceleration"], damping_ratio=0.1) as system:

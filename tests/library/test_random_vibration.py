@@ -34,6 +34,11 @@ def test_a_step_has_its_frequency_twice(band):
     assert found.psd.max() == pytest.approx(30)
 
 
+def test_a_step_alone_is_no_spectrum():
+    with pytest.raises(InputError, match="two or more frequencies"):
+        parkrylov.random_response(oscillator(1e7, 0.1), [100, 100], [1, 2])
+
+
 def test_uncorrelated_inputs_add_their_spectra(folder):
     beam, options = Beam.of(), CASES["pushed and shaken"] | {"damping_ratio": 0.02}
     with beam.load(folder, **options) as system:
