@@ -37,6 +37,14 @@ class StandIn(NamedTuple):
         least, rate = min(ratio for _, ratio in ratios), 2 * np.pi * top
         return cls(least * rate / _SPAN_OF_THE_STAND_IN, least / rate)
 
+    def point_for(self, rate: float) -> float:
+        """Return the real s at which the damped matrix is a multiple of K + rate^2 M, dashpots aside.
+
+        Far above the band it is much larger than the rate, as the stand-in then outweighs the stiffness.
+        """
+        half = (self.beta * rate**2 - self.alpha) / 2
+        return float(half + np.hypot(half, rate))
+
 
 def require_modes(system: FullSystem) -> None:
     """Collective."""

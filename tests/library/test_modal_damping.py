@@ -12,6 +12,7 @@ from layouts import write
 import parkrylov
 from parkrylov import InputError
 from parkrylov.reduction.modal.tail import TailShift
+from parkrylov.systems.modal import StandIn
 
 BEAM, BAND, TABLE = Beam.of(), (5, 800), [(10, 0.01), (200, 0.03), (1000, 0.05)]
 FREQUENCIES = np.geomspace(*BAND, 700)
@@ -102,17 +103,26 @@ def test_the_modes_far_above_the_band_count_at_a_tight_tolerance(folder):
     assert reduce_a_long_chain(folder, 0.02, [2e-8]) < 2e-8
 
 
-def test_a_local_flexibility_counts_whose_modes_lie_beyond_the_reach_of_a_quiet_shift(folder):
-    hertz = np.r_[60, 130 * np.sqrt(np.arange(1, 200)), np.geomspace(3e5, 3e6, 100)]
+@pytest.mark.parametrize(("ratio", "lowest"), [(0.05, 3e5), (0.4, 1e6)])
+def test_a_local_flexibility_counts_whose_modes_lie_beyond_the_reach_of_a_quiet_shift(folder, ratio, lowest):
+    hertz = np.r_[60, 130 * np.sqrt(np.arange(1, 200)), np.geomspace(lowest, 10 * lowest, 100)]
     rates = 2 * np.pi * hertz
     B = np.where(hertz > 1e5, hertz / 300, 1.0)
     path = write(folder, {"local.mat": {"K": np.diag(rates**2), "M": np.eye(len(B)), "B": B[:, None]}})
-    with parkrylov.load(path, damping_ratio=0.05) as system:
+    with parkrylov.load(path, damping_ratio=ratio) as system:
         model = parkrylov.reduce(system, band=(5, 100), tol=1e-6)
     frequencies = np.linspace(5, 100, 400)
     s = 2j * np.pi * frequencies[:, None]
-    H = (B**2 / (rates**2 + 0.1 * rates * s + s**2)).sum(axis=1)
+    H = (B**2 / (rates**2 + 2 * ratio * rates * s + s**2)).sum(axis=1)
     assert promised_error(H[:, None, None], model.sweep(frequencies)) < 1e-6
+
+
+@given(st.floats(0, 1), st.floats(-3, 9))
+def test_the_stand_ins_point_gives_the_undamped_matrix_of_a_rate(ratio, decades):
+    stand_in = StandIn.of(((0.0, ratio),), top=100.0)
+    rate = 2 * np.pi * 100 * 10**decades
+    s = stand_in.point_for(rate)
+    assert (s**2 + stand_in.alpha * s) / (1 + stand_in.beta * s) == pytest.approx(rate**2, rel=1e-10)
 
 
 @pytest.mark.parametrize("first", [1e-2, 1e-5])
@@ -134,6 +144,7 @@ def test_a_run_that_was_stopped_between_high_shifts_goes_on_to_higher_ones(folde
     with monkeypatch.context() as released:
         if keeps_them:
             released.setattr("parkrylov.krylov.space.KrylovSpace.seal", lambda self: None)
+            released.setattr(StandIn, "point_for", lambda self, rate: rate)
             released.setattr("parkrylov.reduction.modal.tail._POINTS_OF_A_ROUND", (1.0, 0.5, 2.0, 0.25, 4.0))
         with pytest.raises(parkrylov.Interrupted):
             reduce_a_long_chain(folder, 0.05, [2e-8], should_stop=lambda: len(opened) == 3, **options)

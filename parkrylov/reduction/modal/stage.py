@@ -51,7 +51,8 @@ class TailStage:
         self._form = ModalForm(first.form, bare)
         self._band = max(problem.band[0], first.promised_band[0]), top
         damp = partial(with_modal_damping, ratios=bare.modal_damping)
-        stand_in = partial(with_stand_in, stand_in=StandIn.of(bare.modal_damping, top))
+        self._stand_in = StandIn.of(bare.modal_damping, top)
+        stand_in = partial(with_stand_in, stand_in=self._stand_in)
         self._damped = [replace(target, prepare=damp) for target in problem.targets]
         self._standing_in = [replace(target, prepare=stand_in) for target in problem.targets]
         self._first_norms = first.worst.norms
@@ -89,7 +90,7 @@ class TailStage:
             self._at_a_bend = self._bend_shifts.open(self._next_patch, self._shift.held.forces)
         elif decision.shift is not None:
             self._at_a_bend = None
-            self._shift = TailShift(self._form.expansion, decision.shift.real)
+            self._shift = TailShift(self._form.expansion, self._stand_in, decision.shift.real)
             self._changes.clear()
             self._ratios.clear()
         smaller_size = self._form.space.W.size

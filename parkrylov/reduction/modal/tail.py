@@ -7,6 +7,7 @@ from parkrylov.parallel.collectives import column_norms, on_root, tell
 from parkrylov.parallel.sparse import SparseMatrix
 from parkrylov.reduction.grow.expansion import Expansion
 from parkrylov.reduction.modal.bends import Held
+from parkrylov.systems.modal import StandIn
 from parkrylov.systems.terms import Power
 
 # A round has a step for each of these multiples of the shift.
@@ -29,12 +30,13 @@ class TailShift:
     That continues the rational Krylov sequence from whatever the basis holds.
     """
 
-    def __init__(self, expansion: Expansion, shift: float) -> None:
+    def __init__(self, expansion: Expansion, stand_in: StandIn, shift: float) -> None:
         self._expansion = expansion
         self._space = expansion.space
+        self._stand_in = stand_in
         self._shift = shift
         system = self._space.system
-        forces = port_forces(expansion, shift)
+        forces = port_forces(expansion, stand_in.point_for(shift))
         M = system.P[Power(2)]
         assert isinstance(M, SparseMatrix)
         # A moving support has no mass, and must be a mode by itself to stay undamped.
@@ -47,21 +49,23 @@ class TailShift:
     def was_used_for(self, size: int) -> bool:
         """Return whether the leading columns of W are exact here, as those of a released checkpoint may be."""
         comm = self._space.system.comm
-        residuals = column_norms(comm, self._residuals(self._shift, size))
-        return size < self._space.system.size and bool((residuals < _EXACT * column_norms(comm, self._forces)).all())
+        forces = port_forces(self._expansion, self._shift)
+        residuals = column_norms(comm, self._residuals(forces, self._shift, size))
+        return size < self._space.system.size and bool((residuals < _EXACT * column_norms(comm, forces)).all())
 
     def make_round(self) -> None:
         space = self._space
         for multiple in _POINTS_OF_A_ROUND:
             if space.W.size < space.system.size:
-                space.solver.move_to(self._shift)
-                space.W.absorb(space.solver.solve(self._residuals(multiple * self._shift, space.W.size)))
+                space.solver.move_to(self._stand_in.point_for(self._shift))
+                point = self._stand_in.point_for(multiple * self._shift)
+                space.W.absorb(space.solver.solve(self._residuals(self._forces, point, space.W.size)))
                 space.end_step()
 
-    def _residuals(self, s: float, size: int) -> np.ndarray:
+    def _residuals(self, forces: np.ndarray, s: float, size: int) -> np.ndarray:
         system = self._space.system
         W = self._space.W
         small = self._expansion.projection.model(size).P.at(s)
-        projected = W.adjoint_times(self._forces, size)
+        projected = W.adjoint_times(forces, size)
         states = W @ on_root(system.comm, lambda: np.linalg.solve(small, projected))
-        return self._forces - system.combine({f: f(s) * states for f in system.P})
+        return forces - system.combine({f: f(s) * states for f in system.P})
