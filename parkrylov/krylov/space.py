@@ -15,7 +15,7 @@ from parkrylov.parallel.ledger import count
 from parkrylov.parallel.rows import real_if_real
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.shifted_solver import ShiftedSolver
+from parkrylov.systems.shifted_solver import Part, ShiftedSolver
 
 
 @dataclass
@@ -112,7 +112,7 @@ class KrylovSpace:
         last = self.runs[-1] if self.runs else None
         if not last or (last.shift, last.setting, last.real_part) != (shift, setting, real_part):
             self.solver.use(setting)
-            self.solver.move_to(shift, real_part=real_part)
+            self.solver.move_to(shift, Part.REAL if real_part else Part.WHOLE)
             self._start_bases(1, real_basis)
             self.runs.append(ResidualRun(shift, real_part, setting=setting))
         return self.runs[-1]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import Enum, auto
 from types import TracebackType
 
 import numpy as np
@@ -66,6 +67,14 @@ def shifted_matrix(
     return matrix, sizes
 
 
+class Part(Enum):
+    """It says what of P(s) is factorised."""
+
+    WHOLE = auto()
+    REAL = auto()
+    UNDAMPED = auto()  # K + s^2 M
+
+
 class ShiftedSolver:
     """A context manager. `shift` is the point whose factorisation it holds, or None."""
 
@@ -75,8 +84,7 @@ class ShiftedSolver:
         self.traits = self._solver.traits
         self._layout = next(iter(P.values())).layout
         self.shift: complex | None = None
-        self._is_real_part = False
-        self._is_undamped = False
+        self._part = Part.WHOLE
         self._setting: Setting = ()
         self._may_iterate = self._is_iterating = self._is_short_of_memory = False
 
@@ -106,17 +114,18 @@ class ShiftedSolver:
         finally:
             self._may_iterate, self.shift = False, None if self._is_iterating else self.shift
 
-    def move_to(self, s: complex, *, real_part: bool = False) -> None:
-        """Factor P(s) or its real part, in place of the last factorisation. Collective."""
+    def move_to(self, s: complex, part: Part = Part.WHOLE) -> None:
+        """Factor this part of P(s), in place of the last factorisation. Collective."""
         s = real_if_real(s)
-        if (s, real_part) == (self.shift, self._is_real_part) and not self._is_undamped:
+        if (s, part) == (self.shift, self._part):
             return
-        self._is_undamped = False
         self.shift, self._is_iterating = None, False
-        can_iterate = self._may_iterate and not (real_part or COMPLEX_BUILD) and self._has_real_preconditioner(s)
+        can_iterate = (
+            self._may_iterate and part is Part.WHOLE and not COMPLEX_BUILD and self._has_real_preconditioner(s)
+        )
         if not (can_iterate and self._is_short_of_memory):
             try:
-                self._factorize(s, real_part=real_part)
+                self._factorize(s, part)
             except OutOfMemory:
                 if not can_iterate:
                     raise
@@ -125,17 +134,6 @@ class ShiftedSolver:
         if can_iterate and self._is_short_of_memory:
             self._factorize_real_preconditioner(s)
         self.shift = s
-
-    def move_to_undamped(self, s: complex) -> None:
-        """Factor K + s^2 M in place of the last factorisation. Collective."""
-        whole = self._P
-        self._P = Terms({f: whole[f] for f in (Power(0), Power(2))})
-        self.shift = None
-        try:
-            self.move_to(s)
-        finally:
-            self._P = whole
-            self._is_undamped = True
 
     def _has_real_preconditioner(self, s: complex) -> bool:
         """Whether P(s) is complex, and a plain sum."""
@@ -146,13 +144,14 @@ class ShiftedSolver:
         """Re P(s) is close to a lightly damped P(s), and P(|s|) to one of order 1."""
         point = s if Power(2) in self._P or not self._P.is_polynomial else abs(s)
         try:
-            self._factorize(point, real_part=True)
+            self._factorize(point, Part.REAL)
         except SingularMatrix:
-            self._factorize(point * _BESIDE_A_PEAK, real_part=True)
-        self._is_real_part, self._is_iterating = False, True
+            self._factorize(point * _BESIDE_A_PEAK, Part.REAL)
+        self._part = Part.WHOLE
+        self._is_iterating = True
 
-    def _factorize(self, s: complex, *, real_part: bool) -> None:
-        self._is_real_part = real_part
+    def _factorize(self, s: complex, part: Part) -> None:
+        self._part = part
         symmetric = all(term.is_symmetric for term in self._P.values())
         self._solver.load(*self._assemble(s), symmetric=symmetric)
         try:
@@ -167,7 +166,8 @@ class ShiftedSolver:
 
     @phase("assemble")
     def _assemble(self, s: complex) -> tuple[Rows, np.ndarray]:
-        return shifted_matrix(self._P, s, real_part=self._is_real_part)
+        terms = Terms({f: self._P[f] for f in (Power(0), Power(2))}) if self._part is Part.UNDAMPED else self._P
+        return shifted_matrix(terms, s, real_part=self._part is Part.REAL)
 
     @property
     def scale(self) -> np.ndarray:

@@ -32,6 +32,7 @@ from parkrylov.reduction.projection import Projection
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.linearization import Linearization
+from parkrylov.systems.shifted_solver import Part
 
 COMM = MPI.COMM_WORLD
 TOL = 1e-6
@@ -142,7 +143,7 @@ def true_errors(folder: str) -> Result:
     with system.solver() as solver:
         for frequency, estimate in ours.doubtful[:2]:
             s = 2j * np.pi * frequency
-            solver.move_to(s, real_part=True)
+            solver.move_to(s, Part.REAL)
             W, residuals = TallBasis(system.layout, is_real=True, scale=solver.scale), B
             projection = Projection(system, W, W, precise=True)
             for _ in range(10):

@@ -15,7 +15,7 @@ from parkrylov.errors import OutOfMemory
 from parkrylov.interface.models import unwrap
 from parkrylov.reduction.modal.patches import patches_of
 from parkrylov.systems.modal import modal_ports, natural_frequencies, with_modal_damping
-from parkrylov.systems.shifted_solver import ShiftedSolver
+from parkrylov.systems.shifted_solver import Part, ShiftedSolver
 
 PLACE = (11, 7)
 KINK = [(150, 0.01), (1000, 0.1)]
@@ -80,15 +80,16 @@ def test_without_shifts_at_the_bend_the_bound_alone_refuses_the_model(folder, mo
 @pytest.mark.long
 def test_a_real_shift_serves_where_a_complex_one_is_not_to_be_had(folder, monkeypatch, solver):
     asked = []
-    move = ShiftedSolver.move_to_undamped
+    move = ShiftedSolver.move_to
 
-    def move_if_real(self, s):
-        asked.append(s)
-        if s.imag:
-            raise OutOfMemory("a complex factor does not fit")
-        move(self, s)
+    def move_if_real(self, s, part=Part.WHOLE):
+        if part is Part.UNDAMPED and s != self.shift:
+            asked.append(s)
+            if s.imag:
+                raise OutOfMemory("a complex factor does not fit")
+        move(self, s, part)
 
-    monkeypatch.setattr(ShiftedSolver, "move_to_undamped", move_if_real)
+    monkeypatch.setattr(ShiftedSolver, "move_to", move_if_real)
     model, error = reduce_a_membrane(folder, KINK, 1e-4, solver=solver)
     assert [bool(s.imag) for s in asked] == ([True, False] if solver == "direct" else [False])
     assert model.converged

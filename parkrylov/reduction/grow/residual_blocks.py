@@ -33,6 +33,7 @@ from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.folding import bound
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.frequencies import Band
+from parkrylov.systems.shifted_solver import Part
 
 
 class _BlockRule(NamedTuple):
@@ -120,7 +121,7 @@ class ResidualExpansion(Expansion):
 
     def factorize(self) -> None:
         self.space.solver.use(self._run.setting)
-        self.space.solver.move_to(self._run.shift, real_part=self._run.real_part)
+        self.space.solver.move_to(self._run.shift, Part.REAL if self._run.real_part else Part.WHOLE)
 
     def take_in(self, states: np.ndarray) -> None:
         super().take_in(states)

@@ -7,7 +7,7 @@ from parkrylov.parallel.collectives import tell
 from parkrylov.reduction.modal.bends import Bends, Held
 from parkrylov.reduction.modal.form import ModalForm
 from parkrylov.reduction.modal.patches import Patch
-from parkrylov.systems.shifted_solver import shift_text
+from parkrylov.systems.shifted_solver import Part, shift_text
 
 _STEPS_IN_A_ROUND = 4
 # A shift lies so many times nearer to the axis than the patch that needs it, as narrower ones soon will.
@@ -35,10 +35,10 @@ class BendShift:
         shift = patch._replace(width=patch.width / _NEARER).point
         try:
             shift = shift if solver.traits.takes_any_shift else abs(shift)
-            solver.move_to_undamped(shift)
+            solver.move_to(shift, Part.UNDAMPED)
         except OutOfMemory:
             shift = abs(shift)
-            solver.move_to_undamped(shift)
+            solver.move_to(shift, Part.UNDAMPED)
         self.held = Held(shift, forces)
         tell(form.comm, f"a shift at {shift_text(shift)} rad/s takes in the modes at a bend of the damping table")
 
