@@ -13,7 +13,7 @@ from parkrylov.errors import InputError, warn
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.description import Description
-from parkrylov.systems.frequencies import WIDTH_OF_A_STEP, Band, checked_band, hertz_text, steps_apart
+from parkrylov.systems.frequencies import Band, checked_band, hertz_text, steps_apart
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _ACCURACY = 1e-7  # of a mean square
@@ -44,7 +44,8 @@ class Spectrum:
     @classmethod
     def of(cls, frequencies: Any, psd: Any, inputs: int) -> "Spectrum":
         try:
-            hertz = steps_apart(np.array(frequencies, float))
+            given = np.array(frequencies, float)
+            hertz = steps_apart(given)
             levels = np.array(psd, float).reshape(len(hertz), -1)
         except (TypeError, ValueError):
             raise InputError("a spectrum is frequencies, and a real density or a row of them for each") from None
@@ -52,7 +53,7 @@ class Spectrum:
             hertz.ndim != 1
             or len(hertz) < 2
             or not (np.diff(hertz) > 0).all()
-            or not 0 <= hertz[0] * (1 + WIDTH_OF_A_STEP) < hertz[-1] < np.inf
+            or not 0 <= given[0] < given[-1] < np.inf
         ):
             raise InputError("a spectrum needs two or more frequencies, which rise from 0 or above")
         if levels.shape[1] not in (1, inputs) or not (np.isfinite(levels) & (levels >= 0)).all():

@@ -14,7 +14,7 @@ RATE_SPAN = 30
 MOST_POINTS = 10**7  # of a result, in frequency or in time
 _TOP_OVER_RATE = 10
 _LOWEST_OF_A_BAND_FROM_ZERO = 1e-6  # times its top, where a logarithmic scale must start
-WIDTH_OF_A_STEP = 1e-11  # of its frequency
+_WIDTH_OF_A_STEP = 1e-11  # of its frequency
 
 
 def lowest_positive(band: Band) -> float:
@@ -57,4 +57,4 @@ def steps_apart(frequencies: np.ndarray) -> np.ndarray:
     """A table gives the frequency of a step twice. The second moves on by a hair, up or down as the table runs."""
     is_second = np.diff(frequencies, prepend=np.nan) == 0
     direction = np.where(frequencies[-1:] < frequencies[:1], -1, 1)
-    return np.asarray(frequencies * (1 + WIDTH_OF_A_STEP * direction * is_second))
+    return np.asarray(frequencies * (1 + _WIDTH_OF_A_STEP * direction * is_second))
