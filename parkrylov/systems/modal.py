@@ -37,6 +37,10 @@ class StandIn(NamedTuple):
         least, rate = min(ratio for _, ratio in ratios), 2 * np.pi * top
         return cls(least * rate / _SPAN_OF_THE_STAND_IN, least / rate)
 
+    def weights_at(self, s: float) -> dict[Coefficient, float]:
+        """Return those of the stiffness, the dashpots and the mass in the damped matrix."""
+        return {ONE: 1 + self.beta * s, _DAMPING: s, _MASS: s**2 + self.alpha * s}
+
     def point_for(self, rate: float) -> float:
         """Return the real s at which the damped matrix is a multiple of K + rate^2 M, dashpots aside.
 

@@ -40,6 +40,10 @@ class Assessment:
     def norms(self) -> list[ErrorNorm]:
         return [estimate.norm for estimate in self.estimates]
 
+    def limits(self, allowed_error: float) -> np.ndarray:
+        """Return the errors that pass. Nothing can be asked beyond the noise."""
+        return np.maximum(allowed_error, self.noise)
+
     @property
     def fails(self) -> bool:
         return bool(self.excess.any())

@@ -192,7 +192,7 @@ class Gauge:
     def strain(self, assessment: Assessment) -> np.ndarray:
         """Return the errors over what they may be. Unlike the excess, it tells apart the points that pass."""
         with np.errstate(invalid="ignore"):
-            strain = np.nan_to_num(assessment.errors / np.maximum(self.allowed_error, assessment.noise), nan=np.inf)
+            strain = np.nan_to_num(assessment.errors / assessment.limits(self.allowed_error), nan=np.inf)
         return np.where(assessment.excess > 0, 10**assessment.excess, np.minimum(strain, 1))
 
     def ranked(self, assessments: Sequence[Assessed]) -> list[Assessed]:

@@ -1,12 +1,15 @@
 """Blocks at shifts beside the bends of a damping table, and the choice of those shifts."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from parkrylov.errors import OutOfMemory
 from parkrylov.parallel.collectives import tell
-from parkrylov.reduction.modal.bends import Bends, Held
+from parkrylov.reduction.modal.bends import Bends
 from parkrylov.reduction.modal.form import ModalForm
 from parkrylov.reduction.modal.patches import Patch
+from parkrylov.reduction.modal.rounds import Held, make_round
 from parkrylov.systems.shifted_solver import Part, shift_text
 
 _STEPS_IN_A_ROUND = 4
@@ -33,10 +36,10 @@ class BendShift:
         self._frequency = patch.frequency
         solver = form.space.solver
         shift = patch._replace(width=patch.width / _NEARER).point
-        try:
-            shift = shift if solver.traits.takes_any_shift else abs(shift)
-            solver.move_to(shift, Part.UNDAMPED)
-        except OutOfMemory:
+        if solver.traits.takes_any_shift:
+            with suppress(OutOfMemory):
+                solver.move_to(shift, Part.UNDAMPED)
+        if solver.shift != shift:
             shift = abs(shift)
             solver.move_to(shift, Part.UNDAMPED)
         self.held = Held(shift, forces)
@@ -49,14 +52,8 @@ class BendShift:
         return abs(patch.point - shift) <= _SERVED * abs(patch.point + shift.conjugate())
 
     def make_round(self) -> None:
-        space = self._form.space
-        is_real = space.W.is_real and not self.held.shift.imag
         self.rounds += 1
-        for _ in range(_STEPS_IN_A_ROUND):
-            if space.W.size < space.system.size:
-                residuals = self._form.undamped_residuals(self.held.forces, self.patch.point)
-                space.W.absorb(space.solver.solve(residuals.real if is_real else residuals))
-                space.end_step()
+        make_round(self._form, self.held, [self.patch.weights] * _STEPS_IN_A_ROUND)
 
 
 class BendShifts:

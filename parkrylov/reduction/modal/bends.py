@@ -11,7 +11,6 @@ has misplaced. It equals y |r^T (K - z M)^-1 r| for the residual r at z, and a s
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from parkrylov.reduction.assess.findings import Examination
 from parkrylov.reduction.compress.budget import HUGE
 from parkrylov.reduction.modal.form import ModalForm
 from parkrylov.reduction.modal.patches import WIDTHS, Patch, patches_of
+from parkrylov.reduction.modal.rounds import Held
 from parkrylov.reduction.modal.weights import port_weights
 from parkrylov.reduction.projection import Reduction
 from parkrylov.systems.modal import natural_frequencies
@@ -30,13 +30,6 @@ from parkrylov.systems.terms import ONE, Power
 _SHARE_OF_A_WIDTH = np.log(WIDTHS[0] / WIDTHS[1]) / np.pi  # in the integral
 _WHOLE_WEIGHT = 8.0  # guards the promise: no patch has more
 _MIXTURES = 4  # stand for more forces
-
-
-class Held(NamedTuple):
-    """The solver holds about K + shift^2 M, and the basis has grown from these forces."""
-
-    shift: complex
-    forces: np.ndarray
 
 
 class Bends:
@@ -59,7 +52,7 @@ class Bends:
         """Turn to a new model, which is in its modes, and to its examination with their damping."""
         self._held = held
         self._is_measured = np.zeros(len(self._patches), bool)
-        self._limits = np.maximum(self._form.problem.allowed_error, damped.noise)
+        self._limits = damped.limits(self._form.problem.allowed_error)
         self._effects = np.zeros((len(damped.frequencies), len(self._patches)))
         if self._patches:
             self._weigh(whole, damped)
@@ -112,6 +105,8 @@ class Bends:
     @property
     def errors(self) -> np.ndarray:
         """Return the bound on the relative error at each examined frequency."""
+        if not self._patches:
+            return np.zeros(len(self._effects))
         ratio_errors = self._ratio_errors
         return on_root(self._form.comm, lambda: np.array([self._in_all(row * ratio_errors) for row in self._effects]))
 
@@ -139,16 +134,16 @@ class Bends:
     def _measure(self, k: int) -> None:
         form = self._form
         may_stop(form.comm)
-        point = self._patches[k].point
+        patch = self._patches[k]
         shift, forces = self._held
         [mixtures] = port_directions(forces.shape[1], _MIXTURES, 1, seed=form.space.W.size)
-        residuals = form.undamped_residuals(forces @ (self._scales[k][:, None] * mixtures), point)
+        residuals = form.residuals(forces @ (self._scales[k][:, None] * mixtures), patch.weights)
         solved = form.space.solver.solve(residuals, rough=True)
         elastic = form.bare.combine({ONE: solved, Power(2): abs(shift) ** 2 * solved})
         work, energy = np.abs(total(form.comm, [np.vdot(solved, residuals), np.vdot(solved, elastic)]))
         # At a real shift, damping makes the held matrix a multiple of the one that it stands for.
         energy = max(energy, work**2 / energy) if energy else 0.0
-        z = -(point**2)
+        z = -(patch.point**2)
         self._misplaced[k] = min(self._misplaced[k], abs(z.imag) * _largest_gain(z, shift**2) * energy)
         self._is_measured[k] = True
         self._inherit()

@@ -1,5 +1,6 @@
 """The form of a small model that is to get modal damping: bare, and in its modes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
@@ -18,7 +19,9 @@ from parkrylov.systems.frequencies import Band
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.modal import in_modes, static_vectors, with_modal_damping
 from parkrylov.systems.small.singular import svd
-from parkrylov.systems.terms import ONE, Power
+from parkrylov.systems.terms import Coefficient, Power
+
+Weights = Mapping[Coefficient, complex]  # of the bare system's terms, in a matrix that is their sum
 
 _MOST_RIGID_MODES = 60
 _BELOW_THE_FIRST_ELASTIC_MODE = 5  # by this factor, a mode counts as rigid
@@ -65,13 +68,14 @@ class ModalForm(Form):
         found = shared_long_tasks(self.comm, [partial(in_modes, model.truncated(size)) for size in sizes])
         return [Reduction(*pair) for pair in found]
 
-    def undamped_residuals(self, forces: np.ndarray, s: complex) -> np.ndarray:
-        """Return what the basis's solution of (K + s^2 M) x = forces leaves of them."""
+    def residuals(self, forces: np.ndarray, weights: Weights, size: int | None = None) -> np.ndarray:
+        """Return what is left of the forces by their solution in the basis, or in so many of its leading columns."""
         W = self.space.W
-        P = self._projection.model(W.size).P
-        projected = W.adjoint_times(forces)
-        states = W @ on_root(self.comm, lambda: np.linalg.solve(P[ONE] + s**2 * P[Power(2)], projected))
-        return forces - self.bare.combine({ONE: states, Power(2): s**2 * states})
+        size = size or W.size
+        P = self._projection.model(size).P
+        projected = W.adjoint_times(forces, size)
+        states = W @ on_root(self.comm, lambda: np.linalg.solve(sum(P[f] * weights[f] for f in weights), projected))
+        return forces - self.bare.combine({f: weight * states for f, weight in weights.items()})
 
     def recipe(self, model: DenseModel) -> Recipe:
         """Hold the static deflections, against which the motion is small.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parkrylov.systems.description import Ratios
+from parkrylov.systems.terms import ONE, Coefficient, Power
 
 # Guards the promise: these widths, as shares of a frequency, reach from where a bend looks smooth to single modes.
 WIDTHS = 0.5 / 4.0 ** np.arange(10)
@@ -26,6 +27,11 @@ class Patch(NamedTuple):
     def point(self) -> complex:
         """Return the s at which (K + s^2 M)^-1 tells those modes from the others, but not from each other."""
         return complex(2 * np.pi * self.frequency * 1j * np.sqrt(1 - 2j * self.width))
+
+    @property
+    def weights(self) -> dict[Coefficient, complex]:
+        """Return those of the terms in that matrix."""
+        return {ONE: 1.0, Power(2): self.point**2}
 
     def covers(self, frequency: float) -> bool:
         return bool(abs(np.log(frequency / self.frequency)) <= self.width)

@@ -17,15 +17,16 @@ from parkrylov.analysis.evaluation.evaluator import Evaluator
 from parkrylov.analysis.evaluation.features import Features
 from parkrylov.analysis.targets import Target
 from parkrylov.errors import SolverError
+from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.assess.findings import Examination, Findings
 from parkrylov.reduction.assess.rounding import start_above_noise
 from parkrylov.reduction.compress.budget import HUGE, Profile, Spent
 from parkrylov.reduction.grow.control import Decision
 from parkrylov.reduction.modal.bend_shifts import BendShift, BendShifts
-from parkrylov.reduction.modal.bends import Bends, Held
+from parkrylov.reduction.modal.bends import Bends
 from parkrylov.reduction.modal.form import ModalForm
-from parkrylov.reduction.modal.patches import Patch
+from parkrylov.reduction.modal.rounds import Held
 from parkrylov.reduction.modal.tail import TailShift, port_forces
 from parkrylov.reduction.modal.weights import damping_above
 from parkrylov.systems.dense import DenseModel
@@ -43,7 +44,8 @@ _SHARE_OF_THE_BAND = 0.25  # of the allowed error, down to which the bends in th
 class TailStage:
     """It follows the `first` stage's findings. Every method is collective."""
 
-    _shift: TailShift  # the last real one
+    _real: TailShift  # the last real shift
+    _open: TailShift | BendShift
 
     def __init__(self, bare: FullSystem, first: Findings) -> None:
         problem = first.form.problem
@@ -58,15 +60,13 @@ class TailStage:
         self._first_norms = first.worst.norms
         self._first_size = self._form.space.W.size
         self._spent = Spent.worst_of(first.assessments, problem.tol)
-        self._shifts = [2 * np.pi * top * multiple for multiple in _SHIFTS]
+        self._rates = [2 * np.pi * top * multiple for multiple in _SHIFTS]
         # These describe the rounds at the open shift: the largest change of each, and that over what counts as quiet.
         self._changes: list[float] = []
         self._ratios: list[float] = []
         self._has_settled = False  # whether the first round at a real shift was quiet
         self._bends = Bends(self._form)
         self._bend_shifts = BendShifts(self._form, self._bends)
-        self._next_patch: Patch | None = None  # of the last decision, if its shift is at a bend
-        self._at_a_bend: BendShift | None = None  # while one is open
         # A resumed run could not tell a fresh shift from one whose blocks it has already, so it gets none of them.
         self._form.space.seal()
         if self._bends.lie_below(top):
@@ -83,29 +83,31 @@ class TailStage:
         self._bends.failing_patch(lambda patch: patch.frequency < top, _SHARE_OF_THE_BAND)
 
     def first_decision(self) -> Decision:
-        return Decision(steps=1, shift=self._shifts.pop(0))
+        return self._open_a_real_shift()
+
+    @phase("grow")
+    def _open_a_real_shift(self) -> Decision:
+        self._real = TailShift(self._form, self._stand_in, self._rates.pop(0))
+        self._open = self._real
+        self._changes.clear()
+        self._ratios.clear()
+        return Decision(steps=1)
 
     def grow(self, decision: Decision) -> int:
-        if decision.shift is not None and self._next_patch:
-            self._at_a_bend = self._bend_shifts.open(self._next_patch, self._shift.held.forces)
-        elif decision.shift is not None:
-            self._at_a_bend = None
-            self._shift = TailShift(self._form.expansion, self._stand_in, decision.shift.real)
-            self._changes.clear()
-            self._ratios.clear()
         smaller_size = self._form.space.W.size
-        (self._at_a_bend or self._shift).make_round()
+        self._open.make_round()
         return smaller_size
 
     def decide(self, findings: Findings) -> Decision:
         if self._is_worth_a_round():
             return Decision(steps=1)
-        self._next_patch = self._bend_shifts.next_patch()
-        if self._next_patch:
-            return Decision(steps=1, shift=self._next_patch.point)
+        if patch := self._bend_shifts.next_patch():
+            with phase("grow"):
+                self._open = self._bend_shifts.open(patch, self._real.held.forces)
+            return Decision(steps=1)
         hopeless = self._bends.failing_patch()
-        if self._shifts and not (hopeless and self._has_settled):
-            return self.first_decision()
+        if self._rates and not (hopeless and self._has_settled):
+            return self._open_a_real_shift()
         if hopeless:
             return Decision(
                 shortfall=f"the modes near {hertz_text(hopeless.frequency)}, where the damping table bends, could not "
@@ -114,7 +116,7 @@ class TailStage:
         return Decision(shortfall="the damping of the modes above the band did not settle")
 
     def _is_worth_a_round(self) -> bool:
-        if self._at_a_bend:
+        if self._open is not self._real:
             return self._bend_shifts.aim_another_round(lacks_only_a_quiet_one=self._has_settled)
         *_, before, latest = np.inf, *self._ratios
         return bool(1 <= latest < _FALL_IN_A_ROUND * before)
@@ -126,7 +128,7 @@ class TailStage:
         if start is not None:
             self._band = start, self._band[1]
             return self.assess(smaller_size, is_last=is_last)
-        self._bends.take(whole, damped, (self._at_a_bend or self._shift).held)
+        self._bends.take(whole, damped, self._open.held)
         unseen = self._beyond_reach(whole.model, damped)
         damped = self._unsettled(damped) if is_last else self._judged(damped, unseen)
         damped = replace(damped, errors=damped.errors + unseen + self._bends.errors)
@@ -142,30 +144,30 @@ class TailStage:
         """
         s = 2j * np.pi * damped.frequencies[:, None]
 
-        def dynamic_stiffnesses(target: Target) -> np.ndarray:
-            assert target.prepare is not None
-            return np.abs(target.prepare(model).P.map(lambda matrix: matrix.diagonal()[: model.size]).at(s))
+        def dynamic_stiffnesses(modal: DenseModel) -> np.ndarray:
+            return np.abs(modal.P.map(lambda matrix: matrix.diagonal()[: model.size]).at(s))
 
+        standing_in = dynamic_stiffnesses(self._standing_in[0].of(model))
         with np.errstate(all="ignore"):
-            gains = np.nanmax(dynamic_stiffnesses(self._standing_in[0]) / dynamic_stiffnesses(self._damped[0]), axis=1)
+            gains = np.nanmax(standing_in / dynamic_stiffnesses(damped.evaluators[0].model), axis=1)
         return replace(damped, noise=damped.noise * self._form.comm.bcast(np.maximum(gains, 1)))
 
     def _beyond_reach(self, model: DenseModel, damped: Examination) -> np.ndarray:
         """Return the whole effect of damping the modes that lie too far above the last real shift to feel it."""
-        reach = _REACH * self._shift.held.shift.real / (2 * np.pi)
+        reach = _REACH * self._real.held.shift.real / (2 * np.pi)
         return damping_above(reach, model, self._form.bare.modal_damping, damped, self._form.comm)
 
     def _judged(self, damped: Examination, unseen: np.ndarray) -> Examination:
         """Only a first round can settle. Later ones fall quiet once the shift has found the modes that it reaches."""
         changes = np.max([estimate.difference for estimate in damped.estimates], axis=0)
-        limits = np.maximum(self._form.problem.allowed_error, damped.noise)
+        limits = damped.limits(self._form.problem.allowed_error)
         ratios = changes / limits
         is_quiet = ratios.max() < 1
-        if not self._at_a_bend:
+        if self._open is self._real:
             self._changes.append(float(changes.max()))
             self._ratios.append(float(ratios.max()))
             sees_all = bool((unseen < limits).all())
-            is_fresh = len(self._ratios) == 1 and not self._shift.was_used_for(self._first_size)
+            is_fresh = len(self._ratios) == 1 and not self._real.was_used_for(self._first_size)
             self._has_settled = is_quiet and sees_all and is_fresh
         passes = is_quiet and self._has_settled and not self._bends.failing_patch()
         return damped if passes else replace(damped, excess=np.log10(np.clip(ratios, 2, HUGE)))

@@ -3,10 +3,11 @@
 import numpy as np
 
 from parkrylov.krylov.tall import independent_columns
-from parkrylov.parallel.collectives import column_norms, on_root, tell
+from parkrylov.parallel.collectives import column_norms, tell
 from parkrylov.parallel.sparse import SparseMatrix
 from parkrylov.reduction.grow.expansion import Expansion
-from parkrylov.reduction.modal.bends import Held
+from parkrylov.reduction.modal.form import ModalForm
+from parkrylov.reduction.modal.rounds import Held, make_round
 from parkrylov.systems.modal import StandIn
 from parkrylov.systems.terms import Power
 
@@ -25,47 +26,29 @@ def port_forces(expansion: Expansion, rate: float) -> np.ndarray:
 
 
 class TailShift:
-    """Each block solves the true residuals of the basis at a real point beside the shift. Every method is collective.
+    """Its blocks solve the true residuals of the basis at real points beside a `rate`. Every method is collective."""
 
-    That continues the rational Krylov sequence from whatever the basis holds.
-    """
-
-    def __init__(self, expansion: Expansion, stand_in: StandIn, shift: float) -> None:
-        self._expansion = expansion
-        self._space = expansion.space
+    def __init__(self, form: ModalForm, stand_in: StandIn, rate: float) -> None:
+        self._form = form
         self._stand_in = stand_in
-        self._shift = shift
-        system = self._space.system
-        forces = port_forces(expansion, stand_in.point_for(shift))
-        M = system.P[Power(2)]
+        self._rate = rate
+        W = form.space.W
+        M = form.bare.P[Power(2)]
         assert isinstance(M, SparseMatrix)
+        self.held = Held(rate, port_forces(form.expansion, stand_in.point_for(rate)))
+        tell(form.comm, f"a shift at {rate:.6g} rad/s takes in the modes above the band")
         # A moving support has no mass, and must be a mode by itself to stay undamped.
-        is_massless = (M.diagonal() == 0)[:, None]
-        self._space.W.absorb(forces * is_massless * self._space.W.scale**2)
-        self._forces = forces
-        self.held = Held(shift, self._forces)
-        tell(system.comm, f"a shift at {shift:.6g} rad/s takes in the modes above the band")
+        W.absorb(self.held.forces * (M.diagonal() == 0)[:, None] * W.scale**2)
+        if W.size < form.bare.size:
+            form.space.solver.move_to(stand_in.point_for(rate))
 
     def was_used_for(self, size: int) -> bool:
-        """Return whether the leading columns of W are exact here, as those of a released checkpoint may be."""
-        comm = self._space.system.comm
-        forces = port_forces(self._expansion, self._shift)
-        residuals = column_norms(comm, self._residuals(forces, self._shift, size))
-        return size < self._space.system.size and bool((residuals < _EXACT * column_norms(comm, forces)).all())
+        """Return whether the leading columns of W are exact at s = rate, as those of a released checkpoint may be."""
+        form = self._form
+        forces = port_forces(form.expansion, self._rate)
+        residuals = column_norms(form.comm, form.residuals(forces, self._stand_in.weights_at(self._rate), size))
+        return size < form.bare.size and bool((residuals < _EXACT * column_norms(form.comm, forces)).all())
 
     def make_round(self) -> None:
-        space = self._space
-        for multiple in _POINTS_OF_A_ROUND:
-            if space.W.size < space.system.size:
-                space.solver.move_to(self._stand_in.point_for(self._shift))
-                point = self._stand_in.point_for(multiple * self._shift)
-                space.W.absorb(space.solver.solve(self._residuals(self._forces, point, space.W.size)))
-                space.end_step()
-
-    def _residuals(self, forces: np.ndarray, s: float, size: int) -> np.ndarray:
-        system = self._space.system
-        W = self._space.W
-        small = self._expansion.projection.model(size).P.at(s)
-        projected = W.adjoint_times(forces, size)
-        states = W @ on_root(system.comm, lambda: np.linalg.solve(small, projected))
-        return forces - system.combine({f: f(s) * states for f in system.P})
+        points = [self._stand_in.point_for(multiple * self._rate) for multiple in _POINTS_OF_A_ROUND]
+        make_round(self._form, self.held, [self._stand_in.weights_at(point) for point in points])
