@@ -1,5 +1,5 @@
 #!/usr/bin/env python
-"""Reduce seeded random trusses with supports, kinds of port and modal damping, and judge them by all of their modes.
+"""Reduce seeded random trusses with supports, kinds of port, dashpots and modal damping, and judge them by all modes.
 
 Usage: .venv/bin/python scripts/checks/shaker_campaign.py [--first 0] [--count 300]
 Tolerances go from 1e-2 to 1e-8. Half of the runs resume a checkpoint: of a looser run, or of one that was stopped.
@@ -14,7 +14,7 @@ import tempfile
 import warnings
 from collections import Counter
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -58,6 +58,7 @@ class Case:
     outputs: list[Port]
     rayleigh: tuple[float, float] = (0.0, 0.0)
     ratios: list[tuple[float, float]] | None = None
+    dashpots: dict[int, float] = field(default_factory=dict)  # from a row to the ground
 
     def __post_init__(self) -> None:
         held = np.isin(np.arange(len(self.K)), self.fixed + [row for rows, _ in self.moves for row in rows])
@@ -79,24 +80,33 @@ class Case:
         return np.array([np.isin(np.arange(len(self.K)), rows) for rows, _ in ports], float).reshape(-1, len(self.K)).T
 
     def response(self, hertz: np.ndarray) -> np.ndarray:
+        """Each dashpot feeds its row's velocity back as a force."""
+        count = len(self.dashpots)
+        forces = [([row], "force") for row in self.dashpots] + self.forces
+        outputs = [([row], "velocity") for row in self.dashpots] + self.outputs
+        H = self._without_dashpots(hertz, forces, outputs)
+        loop = H[:, :count, :count] + np.diag([1 / value for value in self.dashpots.values()])
+        return H[:, count:, count:] - H[:, count:, :count] @ np.linalg.solve(loop, H[:, :count, count:])
+
+    def _without_dashpots(self, hertz: np.ndarray, forces: list[Port], outputs: list[Port]) -> np.ndarray:
         """The motion is the supports' static deflection plus a sum over the modes."""
         s, (alpha, beta) = 2j * np.pi * hertz[:, None, None], self.rayleigh
         ratios = np.interp(np.nan_to_num(self.hertz), *np.transpose(self.ratios)) if self.ratios else 0
         elastic, inertial = 1 + beta * s, alpha * s + s**2
         stiffness = elastic * self.k[:, None] + inertial * self.m[:, None]
         stiffness = stiffness + s * (4 * np.pi * ratios * np.nan_to_num(self.hertz) * self.m)[:, None]
-        f = np.hstack([self.columns(self.forces), 0 * self.columns(self.moves)])
-        u = self.static @ np.hstack([0 * self.columns(self.forces), self.columns(self.moves)])
+        f = np.hstack([self.columns(forces), 0 * self.columns(self.moves)])
+        u = self.static @ np.hstack([0 * self.columns(forces), self.columns(self.moves)])
         q = (self.modes.T @ f - inertial * (self.modes.T @ self.M @ u)) / stiffness
-        read = self.columns(self.outputs).T
+        read = self.columns(outputs).T
         motions = read @ u + read @ self.modes @ q
         supports = read @ self.static.T
         reactions = elastic * (supports @ self.K @ u) - supports @ f
         reactions = reactions + inertial * (supports @ self.M @ u + supports @ self.M @ self.modes @ q)
-        is_reaction = np.array([[kind == "reaction"] for _, kind in self.outputs])
+        is_reaction = np.array([[kind == "reaction"] for _, kind in outputs])
         before, after = (
             np.array([MOTIONS.index(kind) if kind in MOTIONS else 0 for _, kind in ports])
-            for ports in (self.forces + self.moves, self.outputs)
+            for ports in (forces + self.moves, outputs)
         )
         return np.where(is_reaction, reactions, motions) * s ** (after[:, None] - before)
 
@@ -104,7 +114,10 @@ class Case:
         def named(ports: list[Port]) -> list[str]:
             return [f"{','.join(str(row + 1) for row in rows)}:{kind}" for rows, kind in ports]
 
-        scipy.io.savemat(path := Path(folder, "truss.mat"), {"K": sp.csc_matrix(self.K), "M": sp.csc_matrix(self.M)})
+        matrices = {"K": sp.csc_matrix(self.K), "M": sp.csc_matrix(self.M)}
+        if self.dashpots:
+            matrices["D"] = sp.diags([self.dashpots.get(row, 0.0) for row in range(len(self.K))], format="csc")
+        scipy.io.savemat(path := Path(folder, "truss.mat"), matrices)
         return parkrylov.load(
             path,
             inputs=named(self.forces),
@@ -147,6 +160,10 @@ def random_case(rng: np.random.Generator) -> tuple[Case, tuple[float, float]]:
         case.ratios = [(top / 10, ratio), (top, ratio * (rng.uniform(0.3, 3) if damping == "table" else 1))]
     if damping == "table" or (damping == "both" and rng.random() < 0.5):
         case.ratios += rows_above(rng, top, ratio)
+    if rng.random() < 0.3:
+        # They range from a slight loss to a firm hold.
+        impedance = 2 * np.pi * top * M.sum() / 2
+        case.dashpots = {inner.pop(): impedance * 10 ** rng.uniform(-3, 1) for _ in range(rng.integers(1, 4))}
     return case, (rng.choice([0, top / 300, top / 10, top / 2]), top)
 
 
@@ -189,7 +206,8 @@ def trial(seed: int) -> tuple[str, str]:
     return verdict, (
         f"{seed:5} tol {tol:.0e}  true {error / tol:.2f} of it  estimated {model.error_estimate / tol:.2f}  "
         f"size {model.size:3} of {model.report['basis_size']:3} of {len(case.K):3}  "
-        f"factors {model.report['factorizations']}  {start:7}  {model.report['seconds']['total']:.1f} s  "
+        f"factors {model.report['factorizations']}  {start:7}  dashpots {len(case.dashpots)}  "
+        f"{model.report['seconds']['total']:.1f} s  "
         f"{model.report['shortfall'] or ''}"
     )
 
