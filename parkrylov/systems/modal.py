@@ -129,11 +129,16 @@ def in_modes(model: DenseModel) -> tuple[DenseModel, np.ndarray]:
     return replace(modal, P=Terms(modal.P | diagonals)), vectors
 
 
-def static_vectors(modal: DenseModel) -> np.ndarray:
-    """Those deflections of a model in modes by its moving supports, and by those whose reactions it gives."""
-    (B, LH), stiffnesses = _tall_ports(modal), modal.P[ONE].diagonal()
-    forces = [*static_inputs(B, modal.description).values(), *static_reactions(LH, modal.description).values()]
-    return np.hstack([np.zeros((modal.size, 0)), *forces]) * _over(1.0, stiffnesses)[:, None]
+def static_states(modal: DenseModel) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
+    """Return the deflections of a model in modes by its moving supports, and by those whose reactions it gives.
+
+    Each has a column for every port, and is filed by its power of s.
+    """
+    B, LH = _tall_ports(modal)
+    compliances = _over(1.0, modal.P[ONE].diagonal().real)[:, None]
+    moved = {k: compliances * forces for k, forces in static_inputs(B, modal.description).items()}
+    held = {k: compliances * forces for k, forces in static_reactions(LH, modal.description).items()}
+    return moved, held
 
 
 def _over(numerators: Any, stiffnesses: np.ndarray) -> np.ndarray:
@@ -173,26 +178,19 @@ def natural_frequencies(modal: DenseModel) -> np.ndarray:
     return np.sqrt(np.divide(stiffnesses, masses, out=np.zeros(len(masses)), where=masses > 0)) / (2 * np.pi)
 
 
-def modal_ports(modal: DenseModel, s: complex) -> tuple[np.ndarray, np.ndarray]:
-    """Return how the inputs drive the modes and the outputs see them, apart from the supports' static deflections.
-
-    A further dashpot d on an uncoupled mode changes H by about -s d times the product of its two rows, over the square
-    of its dynamic stiffness.
-    """
-    B, LH = _tall_ports(modal)
-    dynamic = modal.P.map(np.diagonal).at(s)
-    multiples = (dynamic * _over(1.0, modal.P[ONE].diagonal().real))[:, None]
-    moved = sum(s**k * tall for k, tall in static_inputs(B, modal.description).items())
-    held = sum(tall.conj() for tall in static_reactions(LH, modal.description).values())
-    return modal.B.at(s) - multiples * moved, modal.L.at(s).T - multiples * held
+def modal_dashpots(modal: DenseModel, ratios: Ratios) -> np.ndarray:
+    """Return those that the ratios give the modes of a model in modes."""
+    stiffnesses, masses = (np.maximum(modal.P[f].diagonal(), 0) for f in (ONE, _MASS))
+    hertz = natural_frequencies(modal)
+    dashpots = 2 * np.interp(hertz, *np.transpose(ratios)) * np.sqrt(stiffnesses * masses)
+    return np.where(hertz < modal.description.rigid_below, 0, dashpots)
 
 
 def _damped(modal: DenseModel, ratios: Ratios, sign: float) -> DenseModel:
-    stiffnesses, masses = (np.maximum(modal.P[f].diagonal(), 0) for f in (ONE, _MASS))
-    hertz = natural_frequencies(modal)
-    dashpots = 2 * sign * np.interp(hertz, *np.transpose(ratios)) * np.sqrt(stiffnesses * masses)
-    dashpots[hertz < modal.description.rigid_below] = 0
-    lags, (B, LH) = _over(dashpots, stiffnesses)[:, None], _tall_ports(modal)
+    stiffnesses = np.maximum(modal.P[ONE].diagonal(), 0)
+    dashpots = sign * modal_dashpots(modal, ratios)
+    lags = _over(dashpots, stiffnesses)[:, None]
+    B, LH = _tall_ports(modal)
     inputs, reactions = static_inputs(B, modal.description), static_reactions(LH, modal.description)
     further = _times_s(reactions, lags)
     if (moves := _moves_with_states(modal.description)) and reactions:

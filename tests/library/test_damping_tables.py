@@ -14,7 +14,8 @@ import parkrylov
 from parkrylov.errors import OutOfMemory
 from parkrylov.interface.models import unwrap
 from parkrylov.reduction.modal.patches import patches_of
-from parkrylov.systems.modal import modal_ports, natural_frequencies, with_modal_damping
+from parkrylov.reduction.modal.weights import NetForces
+from parkrylov.systems.modal import natural_frequencies, with_modal_damping
 from parkrylov.systems.shifted_solver import Part, ShiftedSolver
 
 PLACE = (11, 7)
@@ -69,6 +70,21 @@ def test_it_holds_for_outputs_whose_states_are_not_in_the_basis(folder):
     assert error < 1e-4
 
 
+@pytest.mark.parametrize("dashpot", [1e3, 1e5])
+def test_it_holds_for_the_modes_that_a_dashpot_drives_and_no_port_does(folder, dashpot):
+    hertz = np.r_[60, 130 * np.sqrt(np.arange(1, 300))]
+    rates = 2 * np.pi * hertz
+    B = np.r_[1, 0.3, 40 / hertz[2:] ** 2]
+    matrices = {"K": np.diag(rates**2), "M": np.eye(len(B)), "D": np.full((len(B),) * 2, dashpot), "B": B[:, None]}
+    with parkrylov.load(write(folder, {"braked.mat": matrices}), damping_ratio=STEP) as system:
+        model = parkrylov.reduce(system, band=(5, 100), tol=1e-4)
+    frequencies = np.linspace(5, 100, 400)
+    s = 2j * np.pi * frequencies[:, None]
+    compliances = 1 / (rates**2 + 2 * np.interp(hertz, *np.transpose(STEP)) * rates * s + s**2)
+    H = compliances @ B**2 - (compliances @ B) ** 2 / (1 / (dashpot * s[:, 0]) + compliances.sum(axis=1))
+    assert promised_error(H[:, None, None], model.sweep(frequencies)) < 1e-4
+
+
 def test_without_shifts_at_the_bend_the_bound_alone_refuses_the_model(folder, monkeypatch):
     monkeypatch.setattr("parkrylov.reduction.modal.bend_shifts._MOST_SHIFTS", 0)
     model, error = reduce_a_membrane(folder, STEP, 1e-5)
@@ -120,14 +136,17 @@ def test_rows_on_a_straight_line_have_no_patches():
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_modal_ports_give_what_a_change_of_damping_does(folder, case):
+def test_the_net_forces_give_what_a_change_of_damping_does(folder, case):
     table = ((0.0, 0.01), (3000.0, 0.03))
     with Beam.of().load(folder, damping_ratio=table, **CASES[case]) as system:
         model = unwrap(parkrylov.reduce(system, band=(5, 800), tol=1e-3))
     # This adds a ratio of 1e-6 to each mode.
     changed = with_modal_damping(model, ((0.0, 1e-6),))
     s = 2j * np.pi * 300
-    y, z = (side / model.P.at(s).diagonal()[:, None] for side in modal_ports(model, s))
+    P = model.P.at(s)
+    forces = NetForces(model, table)
+    sides = forces.at(s, np.linalg.solve(P, model.B.at(s)), np.linalg.solve(P.conj().T, model.L.at(s).conj().T))
+    y, z = (side / forces.dynamic_stiffnesses(s) for side in sides)
     dashpots = 4e-6 * np.pi * natural_frequencies(model) * model.P.by_power()[2].diagonal()
     [change] = changed.response(np.array([300.0])) - model.response(np.array([300.0]))
     assert -s * z.T @ (dashpots[:, None] * y) == pytest.approx(change, rel=1e-3)

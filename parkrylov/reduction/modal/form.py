@@ -17,7 +17,7 @@ from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.laurent import by_exponent
 from parkrylov.systems.frequencies import Band
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.modal import in_modes, static_vectors, with_modal_damping
+from parkrylov.systems.modal import in_modes, static_states, with_modal_damping
 from parkrylov.systems.small.singular import svd
 from parkrylov.systems.terms import Coefficient, Power
 
@@ -85,7 +85,8 @@ class ModalForm(Form):
         has_mass = model.P[Power(2)].diagonal() > 0
         outputs = [matrix.conj().T for matrix in by_exponent(model.L).values()]
         ports = np.hstack([*by_exponent(model.B).values(), *outputs])
-        held = np.hstack([_span_within(ports, ~has_mass), _span_within(static_vectors(model), has_mass)])
+        static = np.hstack([ports[:, :0], *(states for side in static_states(model) for states in side.values())])
+        held = np.hstack([_span_within(ports, ~has_mass), _span_within(static, has_mass)])
         strategy = self.expansion.strategy
         return Recipe([InModes(strategy.has_distinct_duals)], has_mass, strategy.is_real, held)
 

@@ -1,11 +1,8 @@
 """Blocks at real shifts far above the band, which take in the modes that lie there."""
 
-import numpy as np
-
-from parkrylov.krylov.tall import independent_columns
 from parkrylov.parallel.collectives import column_norms, tell
 from parkrylov.parallel.sparse import SparseMatrix
-from parkrylov.reduction.grow.expansion import Expansion
+from parkrylov.reduction.modal.forces import Forces
 from parkrylov.reduction.modal.form import ModalForm
 from parkrylov.reduction.modal.rounds import Held, make_round
 from parkrylov.systems.modal import StandIn
@@ -17,25 +14,18 @@ _POINTS_OF_A_ROUND = (0.5, 2.0, 0.25, 4.0)
 _EXACT = 1e-9
 
 
-def port_forces(expansion: Expansion, rate: float) -> np.ndarray:
-    """Return the independent ones of the inputs at a real point, and of the outputs if W holds their states."""
-    system = expansion.space.system
-    sides = (system.B, system.LH) if expansion.strategy.holds_duals else (system.B,)
-    forces = np.hstack([sum(f(rate) * rows.block() for f, rows in terms.items()) for terms in sides])
-    return forces[:, independent_columns(system.layout, forces)[0]]
-
-
 class TailShift:
     """Its blocks solve the true residuals of the basis at real points beside a `rate`. Every method is collective."""
 
-    def __init__(self, form: ModalForm, stand_in: StandIn, rate: float) -> None:
+    def __init__(self, form: ModalForm, forces: Forces, stand_in: StandIn, rate: float) -> None:
         self._form = form
+        self._forces = forces
         self._stand_in = stand_in
         self._rate = rate
         W = form.space.W
         M = form.bare.P[Power(2)]
         assert isinstance(M, SparseMatrix)
-        self.held = Held(rate, port_forces(form.expansion, stand_in.point_for(rate)))
+        self.held = Held(rate, forces.at(stand_in.point_for(rate)))
         tell(form.comm, f"a shift at {rate:.6g} rad/s takes in the modes above the band")
         # A moving support has no mass, and must be a mode by itself to stay undamped.
         W.absorb(self.held.forces * (M.diagonal() == 0)[:, None] * W.scale**2)
@@ -45,7 +35,7 @@ class TailShift:
     def was_used_for(self, size: int) -> bool:
         """Return whether the leading columns of W are exact at s = rate, as those of a released checkpoint may be."""
         form = self._form
-        forces = port_forces(form.expansion, self._rate)
+        forces = self._forces.of_ports(self._rate)
         residuals = column_norms(form.comm, form.residuals(forces, self._stand_in.weights_at(self._rate), size))
         return size < form.bare.size and bool((residuals < _EXACT * column_norms(form.comm, forces)).all())
 

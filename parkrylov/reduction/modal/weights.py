@@ -3,38 +3,76 @@
 import numpy as np
 from mpi4py import MPI
 
-from parkrylov.parallel.collectives import shared_map
+from parkrylov.analysis.evaluation.evaluator import Evaluator
+from parkrylov.analysis.evaluation.states import port_directions
+from parkrylov.parallel.collectives import total
+from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.assess.findings import Examination
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.description import Ratios
-from parkrylov.systems.modal import modal_ports, natural_frequencies
-from parkrylov.systems.terms import ONE
+from parkrylov.systems.modal import modal_dashpots, natural_frequencies, static_states
+from parkrylov.systems.terms import ONE, Power
 
 
-def port_weights(damped: Examination, modes: np.ndarray, factors: np.ndarray, comm: MPI.Comm) -> np.ndarray:
-    """Bound the sum over these modes of input times output, relative to the response. Collective.
+class NetForces:
+    """It gives the forces under which the modes would move as they do, if only their ratios damped them.
+
+    They include those of dashpots and terminations, and leave out those that hold the supports' static deflections.
+    A further dashpot d on a mode changes H by -s d times its two forces, over the square of its dynamic stiffness.
+    """
+
+    def __init__(self, modal: DenseModel, ratios: Ratios) -> None:
+        self._size = modal.size
+        self._moved, self._held = static_states(modal)
+        self._polynomial = [modal.P[Power(2)].diagonal(), modal_dashpots(modal, ratios), modal.P[ONE].diagonal()]
+
+    def dynamic_stiffnesses(self, s: complex) -> np.ndarray:
+        """Return them as a column."""
+        masses, dashpots, stiffnesses = self._polynomial
+        return np.asarray(stiffnesses + s * dashpots + s**2 * masses)[:, None]
+
+    def at(self, s: complex, y: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return those of the inputs and of the outputs, given the primal and dual states of the damped model."""
+        dynamic = self.dynamic_stiffnesses(s)
+        moved = sum(s**k * states for k, states in self._moved.items())
+        held = sum(self._held.values())
+        return dynamic * (y[: self._size] - moved), dynamic * (z[: self._size] - held).conj()
+
+
+def port_weights(damped: Examination, forces: NetForces, factors: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """Bound sums over the modes of input times output, relative to the response. Collective.
 
     The `factors` of the modes have a row for each sum, and the result has a row for each frequency.
     """
+    weights = np.zeros((len(damped.frequencies), len(factors)))
 
-    def at(place: int) -> np.ndarray:
-        s = 2j * np.pi * damped.frequencies[place]
-        weights = []
+    def raise_to(estimate: ErrorEstimate, evaluator: Evaluator) -> None:
+        def all_ports(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            outputs, inputs = (port_directions(ports, ports, len(places), seed=0) for ports in evaluator.model.D.shape)
+            return inputs, outputs
+
+        def keep(places: np.ndarray, primals: np.ndarray, duals: np.ndarray) -> None:
+            for place, y, z in zip(places, primals, duals, strict=True):
+                sides = forces.at(2j * np.pi * damped.frequencies[place], y, z)
+                inputs, outputs = (np.sqrt(factors @ np.abs(side) ** 2) for side in sides)
+                sizes = estimate.norm.partition.products(outputs[:, None], inputs[:, None])
+                weights[place] = np.fmax(weights[place], estimate.norm.relative(sizes, estimate.norms[[place]]))
+
+        evaluator.local_states(damped.frequencies, all_ports, keep)
+
+    if factors.any():
         for estimate, evaluator in zip(damped.estimates, damped.evaluators, strict=True):
-            inputs, outputs = (np.sqrt(factors @ np.abs(side[modes]) ** 2) for side in modal_ports(evaluator.model, s))
-            sizes = estimate.norm.partition.products(outputs[:, None], inputs[:, None])
-            weights.append(estimate.norm.relative(sizes, estimate.norms[[place]]))
-        return np.asarray(np.max(weights, axis=0))
-
-    return np.array(shared_map(comm, at, range(len(damped.frequencies))))
+            raise_to(estimate, evaluator)
+    return total(comm, weights)
 
 
 def damping_above(
     frequency: float, model: DenseModel, ratios: Ratios, damped: Examination, comm: MPI.Comm
 ) -> np.ndarray:
     """Bound the relative change that damping the modes above a frequency far beyond the band makes. Collective."""
-    frequencies = natural_frequencies(model)
-    modes = np.flatnonzero(frequencies > frequency)
-    lags = 2 * np.interp(frequencies[modes], *np.transpose(ratios)) / frequencies[modes]
-    factors = lags / model.P[ONE].diagonal()[modes]
-    return np.asarray(damped.frequencies * port_weights(damped, modes, factors[None], comm)[:, 0])
+    is_above = natural_frequencies(model) > frequency
+    factors = np.zeros((1, model.size))
+    factors[0, is_above] = modal_dashpots(model, ratios)[is_above] / model.P[ONE].diagonal()[is_above] ** 2
+    return np.asarray(
+        2 * np.pi * damped.frequencies * port_weights(damped, NetForces(model, ratios), factors, comm)[:, 0]
+    )
