@@ -47,7 +47,7 @@ def run(arguments: Namespace, job: "Job") -> None:
     from parkrylov.export.plots import plot_campbell, plot_poles
     from parkrylov.interface.analysis import poles
     from parkrylov.interface.models import wrap
-    from parkrylov.parallel.collectives import shared_map
+    from parkrylov.parallel.sharing import shared_map
     from parkrylov.systems.dense import DenseModel
     from parkrylov.systems.factors.parameters import Setting, varied_names
     from parkrylov.systems.models import fixed_at

@@ -8,15 +8,12 @@ from typing import Any, TypeVar
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
+from parkrylov.parallel.collectives import broadcast
+
 T = TypeVar("T")
 
 # Of all ranks together. One collective is quickest for less, but holds each part three times.
 _MOST_BYTES_AT_ONCE = 2**26
-
-
-def broadcast(comm: MPI.Comm, value: T, root: int = 0) -> T:
-    """Return the root's value. On the root, its large arrays are not copied. Collective."""
-    return value if comm.size == 1 else pkl5.Intracomm(comm).bcast(value, root)
 
 
 def gathered_everywhere(comm: MPI.Comm, value: T) -> list[T]:

@@ -7,8 +7,9 @@ import numpy as np
 from parkrylov.analysis.eigen.eigensolver import rough_nearest_poles
 from parkrylov.analysis.eigen.stability import unstable_poles
 from parkrylov.errors import SolverError, warn
-from parkrylov.parallel.collectives import shared_map, tell
+from parkrylov.parallel.collectives import tell
 from parkrylov.parallel.ledger import phase
+from parkrylov.parallel.sharing import shared_map
 from parkrylov.phrases import counted
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.parameters import setting_text

@@ -8,9 +8,8 @@ import numpy as np
 from mpi4py import MPI
 
 from parkrylov.errors import InputError, warn
-from parkrylov.parallel.collectives import agreed
+from parkrylov.parallel.collectives import agreed, broadcast
 from parkrylov.parallel.layout import Layout
-from parkrylov.parallel.messages import broadcast
 from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.building.assembly import assemble, term_role
 from parkrylov.systems.building.given import Given

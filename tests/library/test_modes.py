@@ -15,7 +15,7 @@ from parkrylov.analysis.evaluation.evaluator import Evaluator
 from parkrylov.analysis.partition import WHOLE
 from parkrylov.analysis.targets import Target
 from parkrylov.parallel import stopping
-from parkrylov.parallel.collectives import own_long_task
+from parkrylov.parallel.sharing import own_long_task
 from parkrylov.reduction.assess.estimate import Estimator
 from parkrylov.reduction.assess.precision import Normwise
 from parkrylov.reduction.assess.resonances import count_resonances, unsettled_resonances

@@ -9,10 +9,11 @@ from mpi4py.util import pkl5
 
 from parkrylov import InputError
 from parkrylov.parallel import messages
-from parkrylov.parallel.collectives import agreed, shared_map
+from parkrylov.parallel.collectives import agreed, broadcast
 from parkrylov.parallel.files import atomic
 from parkrylov.parallel.layout import Layout
 from parkrylov.parallel.rows import Rows
+from parkrylov.parallel.sharing import shared_map
 from parkrylov.parallel.sparse import SparseMatrix
 
 pytestmark = pytest.mark.distributed
@@ -91,7 +92,7 @@ def test_messages_arrive_whole_when_they_are_longer_than_mpi_may_count(monkeypat
     np.testing.assert_equal(messages.gathered_everywhere(COMM, mine), values)
     np.testing.assert_equal(messages.gathered_at_root(COMM, mine), [] if COMM.rank else values)
     np.testing.assert_equal(messages.scattered(COMM, [] if COMM.rank else values), mine)
-    np.testing.assert_equal(messages.broadcast(COMM, mine, COMM.size - 1), values[-1])
+    np.testing.assert_equal(broadcast(COMM, mine, COMM.size - 1), values[-1])
 
 
 class Unpicklable(Exception):

@@ -18,7 +18,8 @@ from parkrylov.analysis.evaluation.features import Features
 from parkrylov.analysis.evaluation.responder import Responder
 from parkrylov.analysis.evaluation.states import StatePair, StatesByFactorization, StatesByModes, port_directions
 from parkrylov.analysis.nonlinear.resonances import poles_beside
-from parkrylov.parallel.collectives import on_root, own_map, shared_long_tasks, shared_map
+from parkrylov.parallel.collectives import on_root
+from parkrylov.parallel.sharing import own_map, shared_long_tasks, shared_map
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.folding import factors_in
 from parkrylov.systems.factors.survey import bends

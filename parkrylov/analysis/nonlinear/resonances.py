@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from parkrylov.parallel.collectives import shared_map
+from parkrylov.parallel.sharing import shared_map
 from parkrylov.systems.frequencies import Band, lowest_positive, rate_up_to
 from parkrylov.systems.small.lu import DenseSolver
 from parkrylov.systems.small.modes import times

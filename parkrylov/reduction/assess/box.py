@@ -8,8 +8,9 @@ import numpy as np
 from parkrylov.analysis.accuracy import SHARPEST, even_grid
 from parkrylov.analysis.evaluation.evaluator import features_of
 from parkrylov.analysis.evaluation.features import Features
-from parkrylov.parallel.collectives import on_root, shared_map, tell
+from parkrylov.parallel.collectives import on_root, tell
 from parkrylov.parallel.ledger import phase
+from parkrylov.parallel.sharing import shared_map
 from parkrylov.reduction.assess.climb import NEAR_A_PEAK, STARTS, Point, climb
 from parkrylov.reduction.assess.findings import NEWLY_WATCHED, Assessment, Examination
 from parkrylov.reduction.assess.gauge import Gauge, Sample

@@ -11,7 +11,8 @@ from mpi4py import MPI
 
 from parkrylov.analysis.evaluation.evaluator import independent_entries
 from parkrylov.analysis.partition import Partition
-from parkrylov.parallel.collectives import on_root, shared_map
+from parkrylov.parallel.collectives import on_root
+from parkrylov.parallel.sharing import shared_map
 from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.parameters import Box, Setting

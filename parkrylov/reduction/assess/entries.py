@@ -10,8 +10,8 @@ from parkrylov.analysis.evaluation.dips import zeros_of_entries
 from parkrylov.analysis.evaluation.evaluator import Evaluator
 from parkrylov.analysis.partition import Partition
 from parkrylov.analysis.targets import Target
-from parkrylov.parallel.collectives import shared_map
 from parkrylov.parallel.ledger import phase
+from parkrylov.parallel.sharing import shared_map
 from parkrylov.reduction.assess.estimate import ErrorEstimate, Estimator
 from parkrylov.reduction.assess.precision import Precision
 from parkrylov.reduction.assess.truth import Truth

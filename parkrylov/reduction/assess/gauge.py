@@ -10,8 +10,8 @@ from mpi4py import MPI
 from parkrylov.analysis.accuracy import SHARPEST, ErrorNorm
 from parkrylov.analysis.evaluation.evaluator import Evaluator
 from parkrylov.analysis.evaluation.features import Features
-from parkrylov.parallel.collectives import shared_map
 from parkrylov.parallel.ledger import phase
+from parkrylov.parallel.sharing import shared_map
 from parkrylov.reduction.assess.climb import deepest_dip, depths
 from parkrylov.reduction.assess.estimate import ErrorEstimate, Estimator
 from parkrylov.reduction.assess.findings import Assessment, Examination

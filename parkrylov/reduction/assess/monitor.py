@@ -15,8 +15,8 @@ from dataclasses import replace
 import numpy as np
 
 from parkrylov.analysis.accuracy import SHARPEST, ErrorNorm, even_grid
-from parkrylov.parallel.collectives import shared_long_tasks
 from parkrylov.parallel.ledger import phase
+from parkrylov.parallel.sharing import shared_long_tasks
 from parkrylov.reduction.assess.box import BoxSearch
 from parkrylov.reduction.assess.climb import deepest_dip, depths
 from parkrylov.reduction.assess.findings import NEWLY_WATCHED, Assessment, Examination, Findings

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from parkrylov.analysis.eigen.stability import is_stable
-from parkrylov.parallel.collectives import shared_map, tell
+from parkrylov.parallel.collectives import tell
+from parkrylov.parallel.sharing import shared_map
 from parkrylov.reduction.assess.findings import Findings
 from parkrylov.reduction.compress.budget import AddedError, Profile, Spent
 from parkrylov.reduction.compress.examination import Examiner

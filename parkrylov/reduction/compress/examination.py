@@ -9,7 +9,8 @@ from parkrylov.analysis.evaluation.evaluator import Evaluator, features_of
 from parkrylov.analysis.evaluation.features import Features
 from parkrylov.analysis.evaluation.responder import Responder
 from parkrylov.errors import SolverError
-from parkrylov.parallel.collectives import on_root, own_long_task, total
+from parkrylov.parallel.collectives import on_root, total
+from parkrylov.parallel.sharing import own_long_task
 from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.assess.truth import Truth
 from parkrylov.reduction.compress.budget import Profile

@@ -9,7 +9,8 @@ from mpi4py import MPI
 
 from parkrylov.analysis.accuracy import SHARPEST
 from parkrylov.analysis.evaluation.evaluator import Evaluator
-from parkrylov.parallel.collectives import on_root, shared_map
+from parkrylov.parallel.collectives import on_root
+from parkrylov.parallel.sharing import shared_map
 from parkrylov.reduction.assess.climb import NEAR_A_PEAK, STARTS, Point, climb, deepest_dip, depths
 from parkrylov.reduction.assess.estimate import ErrorEstimate, Estimator
 from parkrylov.reduction.assess.findings import Findings

@@ -10,7 +10,8 @@ from parkrylov.analysis.accuracy import ErrorNorm
 from parkrylov.analysis.evaluation.responder import Responder
 from parkrylov.analysis.targets import Target
 from parkrylov.errors import SolverError
-from parkrylov.parallel.collectives import own_long_task, own_map, total
+from parkrylov.parallel.collectives import total
+from parkrylov.parallel.sharing import own_long_task, own_map
 from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.assess.truth import Truth
 from parkrylov.systems.dense import DenseModel

@@ -8,7 +8,8 @@ from mpi4py import MPI
 
 from parkrylov.analysis.evaluation.evaluator import Evaluator
 from parkrylov.analysis.evaluation.states import port_directions
-from parkrylov.parallel.collectives import on_root, own_map
+from parkrylov.parallel.collectives import on_root
+from parkrylov.parallel.sharing import own_map
 from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.compress.energy import Field
 from parkrylov.reduction.compress.families import Family, Recipe

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from parkrylov.krylov.space import KrylovSpace
-from parkrylov.parallel.collectives import own_map, total
+from parkrylov.parallel.collectives import total
 from parkrylov.parallel.rows import Rows
+from parkrylov.parallel.sharing import own_map
 from parkrylov.reduction.confirmation.points import Point
 from parkrylov.systems.factors.folding import bound
 from parkrylov.systems.small.lu import DenseSolver

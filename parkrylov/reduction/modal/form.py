@@ -8,7 +8,8 @@ from typing import ClassVar
 import numpy as np
 
 from parkrylov.analysis.eigen.rigid import full_modes
-from parkrylov.parallel.collectives import on_root, shared_long_tasks
+from parkrylov.parallel.collectives import on_root
+from parkrylov.parallel.sharing import shared_long_tasks
 from parkrylov.reduction.assess.precision import Entrywise, Precision
 from parkrylov.reduction.compress.families import Family, Recipe
 from parkrylov.reduction.form import Form
