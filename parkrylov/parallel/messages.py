@@ -3,12 +3,13 @@
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
-from parkrylov.parallel.collectives import broadcast
+from parkrylov.parallel.collectives import agreed, broadcast
 
 T = TypeVar("T")
 
@@ -16,31 +17,53 @@ T = TypeVar("T")
 _MOST_BYTES_AT_ONCE = 2**26
 
 
+class _Packed(NamedTuple):
+    """This is a pickled value, whose arrays have not been copied."""
+
+    head: bytes
+    buffers: list[pickle.PickleBuffer]
+
+    @classmethod
+    def of(cls, comm: MPI.Comm, value: object) -> "_Packed":
+        """A value that cannot be sent is an error on all ranks. Collective."""
+        buffers: list[pickle.PickleBuffer] = []
+        with agreed(comm):
+            head = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+        return cls(head, buffers)
+
+    @property
+    def size(self) -> int:
+        return len(self.head) + sum(memoryview(buffer).nbytes for buffer in self.buffers)
+
+    def value(self) -> Any:
+        return pickle.loads(self.head, buffers=self.buffers)
+
+
 def gathered_everywhere(comm: MPI.Comm, value: T) -> list[T]:
     """Return the value of each rank. Collective."""
     if comm.size == 1:
         return [value]
-    if comm.allreduce(_pickled_size(value)) <= _MOST_BYTES_AT_ONCE:
-        return list(comm.allgather(value))
-    return [broadcast(comm, value, root) for root in range(comm.size)]
-
-
-def _pickled_size(value: object) -> int:
-    """Count the bytes without copying those of arrays."""
-    buffers: list[pickle.PickleBuffer] = []
-    head = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
-    return len(head) + sum(memoryview(buffer).nbytes for buffer in buffers)
+    packed = _Packed.of(comm, value)
+    if comm.allreduce(packed.size) <= _MOST_BYTES_AT_ONCE:
+        return [message.value() for message in comm.allgather(packed)]
+    return [broadcast(comm, packed, root).value() for root in range(comm.size)]
 
 
 def arrivals_at_root(comm: MPI.Comm, value: T, receive: Callable[[int, T], None]) -> None:
-    """On rank 0, call `receive` with each rank's number and value, one at a time. It must not fail. Collective."""
+    """On rank 0, call `receive` with each rank's number and value, one at a time. Collective."""
+    packed = _Packed.of(comm, value if comm.rank else None)
+    sizes = comm.gather(packed.size)
     with _private(comm) as line:
-        if comm.rank:
-            line.send(value, 0)
-            return
-        receive(0, value)
-        for rank in range(1, comm.size):
-            receive(rank, line.recv(source=rank))
+        for rank in range(comm.size):
+            with agreed(comm):
+                # A sender would wait for ever if rank 0 found no room while it was receiving.
+                if sizes:
+                    np.empty(sizes[rank], np.uint8)
+            if comm.rank == rank > 0:
+                line.send(packed, 0)
+            with agreed(comm):
+                if comm.rank == 0:
+                    receive(rank, line.recv(source=rank).value() if rank else value)
 
 
 def gathered_at_root(comm: MPI.Comm, value: T) -> list[T]:

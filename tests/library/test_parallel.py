@@ -95,6 +95,28 @@ def test_messages_arrive_whole_when_they_are_longer_than_mpi_may_count(monkeypat
     np.testing.assert_equal(broadcast(COMM, mine, COMM.size - 1), values[-1])
 
 
+@pytest.mark.several_ranks
+@pytest.mark.parametrize("gather", [messages.gathered_everywhere, messages.gathered_at_root])
+def test_a_value_that_one_rank_cannot_send_is_an_error_on_all(gather):
+    with pytest.raises(TypeError, match="cannot pickle"):
+        gather(COMM, iter(k for k in range(3)) if COMM.rank == COMM.size - 1 else 0)
+
+
+def test_an_error_in_receiving_is_raised_on_all_ranks():
+    def receive(rank, value):
+        raise MemoryError("no room")
+
+    with pytest.raises(MemoryError, match="no room"):
+        messages.arrivals_at_root(COMM, np.ones(100_000), receive)
+
+
+def test_gathered_arrays_may_be_changed_without_harm_to_the_one_that_was_sent():
+    mine = np.zeros(3)
+    for rank, arrived in enumerate(messages.gathered_everywhere(COMM, mine)):
+        arrived += rank
+    assert not mine.any()
+
+
 class Unpicklable(Exception):
     def __init__(self, first, second):
         super().__init__(f"{first} {second}")
