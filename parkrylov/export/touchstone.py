@@ -15,8 +15,8 @@ from parkrylov.parallel.files import atomic
 from parkrylov.systems.frequencies import hertz_text
 from parkrylov.systems.full import Singular, is_solved
 from parkrylov.systems.models import Model
-from parkrylov.systems.network import DEFAULT_Z0, distance_from_infinite, immittance_of
-from parkrylov.systems.sweeps import Network, swept_to_root
+from parkrylov.systems.network import DEFAULT_Z0, Network, distance_from_infinite, immittance_of
+from parkrylov.systems.sweeps import swept_to_root
 
 _SUFFIX = re.compile(r"\.(?:s(\d+)p|ts)", re.IGNORECASE)
 _LETTERS = {"impedance": "Z", "admittance": "Y", "scattering": "S"}

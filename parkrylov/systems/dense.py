@@ -153,21 +153,19 @@ class DenseModel(SmallModel):
             H[is_dc] = known.H
         return H
 
-    def scattering(
-        self, frequencies: Any, immittance: str, references: np.ndarray, *, comm: MPI.Comm | None = None
-    ) -> np.ndarray:
+    def scattering(self, frequencies: Any, immittance: str, references: np.ndarray) -> np.ndarray:
         """S, shaped as `sweep` shapes H, with a reference in ohms for each port."""
         z0 = self.description.z0
         is_dc = checked_frequencies(frequencies) == 0
         if is_dc.any() and self.band and (limit := self.limit_at_dc(immittance)):
             limit.warn_if_doubtful(self.tolerance or 0)
             self.warn_outside_band(np.zeros(1))
-            S = self.scattering(np.where(is_dc, self.band[1], frequencies), immittance, references, comm=comm)
+            S = self.scattering(np.where(is_dc, self.band[1], frequencies), immittance, references)
             S[is_dc] = renormalized(limit.S, limit.z0, references)
             return S
         if z0 is None:
-            return scattering_of(self.sweep(frequencies, comm=comm), immittance, references)
-        return renormalized(self.nominal.scattering_model(z0).sweep(frequencies, comm=comm), z0, references)
+            return scattering_of(self.sweep(frequencies), immittance, references)
+        return renormalized(self.nominal.scattering_model(z0).sweep(frequencies), z0, references)
 
     @property
     def vanishes_at_dc(self) -> bool:

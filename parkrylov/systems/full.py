@@ -1,6 +1,6 @@
 """A large system, distributed by rows."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,7 +24,7 @@ from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.factors.survey import require_values
 from parkrylov.systems.frequencies import checked_frequencies
 from parkrylov.systems.labels import Labels
-from parkrylov.systems.network import NetworkResponse, scattering_of
+from parkrylov.systems.network import Network, NetworkResponse, scattering_of
 from parkrylov.systems.shifted_solver import ShiftedSolver
 from parkrylov.systems.terms import INTEGRAL, Coefficient, Power, Terms
 
@@ -130,10 +130,11 @@ class FullSystem:
         frequencies: Any,
         *,
         options_prefix: str = "",
+        network: Network | None = None,
         singular: Singular | None = None,
         only_on_root: bool = False,
     ) -> np.ndarray:
-        """H(2 pi i f), shaped (frequency, output, input), for one factorisation each. Collective.
+        """Return H, or a `network`'s S, shaped (frequency, output, input), for one factorisation each. Collective.
 
         If `singular` is given, a frequency at which there is no solution goes into it, and has a response of zero.
         With `only_on_root`, the other ranks get no frequencies.
@@ -144,45 +145,30 @@ class FullSystem:
         self.description.require_motion(frequencies)
         with agreed(self.comm):
             require_values(self.factors, frequencies)
-        with one_blas_thread(), self.solver(options_prefix) as solver:
-            return self._at_each(frequencies, lambda s: self.transfer(solver, s), singular, only_on_root)
-
-    def _at_each(
-        self,
-        frequencies: np.ndarray,
-        respond: Callable[[complex], np.ndarray],
-        singular: Singular | None,
-        only_on_root: bool,
-    ) -> np.ndarray:
-        is_kept = not (only_on_root and self.comm.rank)
-        with agreed(self.comm):
-            values = np.zeros((len(frequencies) if is_kept else 0, *self.D.shape), complex)
+            values = np.zeros((0 if only_on_root and self.comm.rank else len(frequencies), *self.D.shape), complex)
         failures = 0
-        for k, frequency in enumerate(frequencies):
-            tell(self.comm, f"solving at frequency {k + 1} of {len(frequencies)}", transient=True)
-            try:
-                values[k : k + 1] = respond(2j * np.pi * frequency)
-            except SingularMatrix as error:
-                failures += 1
-                is_hopeless = failures == k + 1 == min(len(frequencies), _HOPELESS)
-                if singular is None or is_hopeless:
-                    raise
-                singular[float(frequency)] = str(error)
+        with one_blas_thread(), self.solver(options_prefix) as solver:
+            for k, frequency in enumerate(frequencies):
+                tell(self.comm, f"solving at frequency {k + 1} of {len(frequencies)}", transient=True)
+                s = 2j * np.pi * frequency
+                try:
+                    values[k : k + 1] = self._scattered(solver, s, network) if network else self.transfer(solver, s)
+                except SingularMatrix as error:
+                    failures += 1
+                    is_hopeless = failures == k + 1 == min(len(frequencies), _HOPELESS)
+                    if singular is None or is_hopeless:
+                        raise
+                    singular[float(frequency)] = str(error)
         return values
 
-    def scattering(
-        self,
-        frequencies: Any,
-        immittance: str,
-        references: np.ndarray,
-        *,
-        singular: Singular | None = None,
-        only_on_root: bool = False,
-    ) -> np.ndarray:
-        """S, shaped as `sweep` shapes H, with a reference in ohms for each port."""
-        H = self.sweep(frequencies, singular=singular, only_on_root=only_on_root)
+    def scattering(self, frequencies: Any, immittance: str, references: np.ndarray) -> np.ndarray:
+        """Return S, shaped as `sweep` shapes H, with a reference in ohms for each port. Collective."""
+        return self.sweep(frequencies, network=Network(immittance, references))
+
+    def _scattered(self, solver: ShiftedSolver, s: complex, network: Network) -> np.ndarray:
+        H = self.transfer(solver, s)
         with agreed(self.comm):
-            return scattering_of(H, immittance, references)
+            return scattering_of(H, *network)
 
     def network_response(self, solver: ShiftedSolver, s: complex, z0: float) -> NetworkResponse:
         H = self.transfer(solver, s)

@@ -11,6 +11,13 @@ import numpy as np
 DEFAULT_Z0 = 50.0
 
 
+class Network(NamedTuple):
+    """It says what H is, and against how many ohms at each port S is wanted."""
+
+    immittance: str
+    references: np.ndarray
+
+
 class NetworkResponse(NamedTuple):
     """At one frequency. H is None where it is infinite, and S for a model that is no network."""
 

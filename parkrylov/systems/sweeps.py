@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -13,13 +12,7 @@ from parkrylov.parallel.messages import arrivals_at_root, gathered_everywhere
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.full import Singular
 from parkrylov.systems.models import Model
-
-
-class Network(NamedTuple):
-    """It says what H is, and against how many ohms at each port S is wanted."""
-
-    immittance: str
-    references: np.ndarray
+from parkrylov.systems.network import Network
 
 
 def swept_to_root(
@@ -30,9 +23,7 @@ def swept_to_root(
     A frequency at which a full model has no solution goes into `singular`, and has the value zero.
     """
     if not isinstance(model, DenseModel):
-        if network:
-            return model.scattering(frequencies, *network, singular=singular, only_on_root=True)
-        return model.sweep(frequencies, singular=singular, only_on_root=True)
+        return model.sweep(frequencies, network=network, singular=singular, only_on_root=True)
     if network:
         return shared_sweep(lambda share: model.scattering(share, *network), frequencies, model.D.shape, comm)
     return shared_sweep(model.sweep, frequencies, model.D.shape, comm)

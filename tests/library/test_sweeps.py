@@ -6,7 +6,8 @@ from dense import COMM, Dense
 
 import parkrylov
 from parkrylov.interface.models import unwrap
-from parkrylov.systems.sweeps import Network, swept_to_root
+from parkrylov.systems.network import Network
+from parkrylov.systems.sweeps import swept_to_root
 
 pytestmark = pytest.mark.distributed
 

@@ -7,12 +7,10 @@ import numpy as np
 
 from parkrylov.errors import SingularMatrix
 from parkrylov.parallel.collectives import agreed, on_root
-from parkrylov.parallel.runtime import one_blas_thread
 from parkrylov.systems.circuits.solver import NEAR_ZERO, CircuitSolver
 from parkrylov.systems.circuits.tree import EDGE
-from parkrylov.systems.frequencies import checked_frequencies
-from parkrylov.systems.full import FullSystem, Singular
-from parkrylov.systems.network import NetworkResponse, port_load, renormalized, scattering_of_terminated
+from parkrylov.systems.full import FullSystem
+from parkrylov.systems.network import Network, NetworkResponse, port_load, renormalized, scattering_of_terminated
 from parkrylov.systems.shifted_solver import ShiftedSolver
 
 # At NEAR_ZERO, what is zero at 0 Hz comes out below this, and what is infinite above its inverse.
@@ -78,21 +76,11 @@ class CircuitSystem(FullSystem):
             raise SingularMatrix("the circuit has a pole at 0 Hz even with its ports terminated")
         return terminated
 
-    def scattering(
-        self,
-        frequencies: Any,
-        immittance: str,
-        references: np.ndarray,
-        *,
-        singular: Singular | None = None,
-        only_on_root: bool = False,
-    ) -> np.ndarray:
+    def _scattered(self, solver: ShiftedSolver, s: complex, network: Network) -> np.ndarray:
         if self.description.immittance is None:
-            return super().scattering(frequencies, immittance, references, singular=singular, only_on_root=only_on_root)
+            return super()._scattered(solver, s, network)
+        immittance, references = network
         z0 = float(np.exp(np.log(references).mean()))
-        with one_blas_thread(), self.solver() as solver:
-            responses = self._at_each(
-                checked_frequencies(frequencies), lambda s: self._terminated(solver, s, z0), singular, only_on_root
-            )
+        terminated = self._terminated(solver, s, z0)
         with agreed(self.comm):
-            return renormalized(scattering_of_terminated(responses, immittance, z0), z0, references)
+            return renormalized(scattering_of_terminated(terminated, immittance, z0), z0, references)
