@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parkrylov.systems.dense import DenseModel
-from parkrylov.systems.small.singular import orthonormal_span
+from parkrylov.systems.small.singular import orthonormal_span, unit_columns
 from parkrylov.systems.terms import ONE
 
 
@@ -31,8 +31,7 @@ class Condensation:
             following = np.linalg.solve(rows[:, is_static], -rows * ~is_static)
         except np.linalg.LinAlgError:
             return None
-        lengths = np.linalg.norm(driven, axis=0)
-        driven = orthonormal_span(driven / np.where(lengths > 0, lengths, 1))
+        driven = orthonormal_span(unit_columns(driven))
         return cls(is_static, np.eye(model.size)[:, is_static] @ driven, following)
 
     def completed(self, basis: np.ndarray) -> np.ndarray:

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg as la
 
 from parkrylov.reduction.compress.families import Recipe
-from parkrylov.systems.small.singular import svd
+from parkrylov.systems.small.singular import span_of_parts, svd, unit_columns
 
-# Directions with less than this share of the energy, or of the states that are held, are rounding errors.
+# Directions with less than this share of the energy are rounding errors.
 _NEGLIGIBLE = 1e-13
 
 
@@ -57,12 +57,7 @@ def _energy(P: np.ndarray, is_real: bool) -> tuple[np.ndarray, np.ndarray]:
 
 def _extended(orthonormal: np.ndarray, states: np.ndarray, is_real: bool) -> np.ndarray:
     """Add orthonormal columns for what the states have beyond the given ones."""
-    states = np.hstack([states.real, states.imag]) if is_real else states
-    lengths = np.linalg.norm(states, axis=0)
-    if not lengths.any():
-        return orthonormal
-    states = states[:, lengths > 0] / lengths[lengths > 0]
+    states = unit_columns(np.hstack([states.real, states.imag]) if is_real else states)
     for _ in range(2):
         states = states - orthonormal @ (orthonormal.conj().T @ states)
-    left, values, _ = svd(states, full_matrices=False)
-    return np.hstack([orthonormal, left[:, values > _NEGLIGIBLE]])
+    return np.hstack([orthonormal, span_of_parts(states)])

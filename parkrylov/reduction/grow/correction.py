@@ -18,7 +18,7 @@ from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.ledger import count
 from parkrylov.reduction.projection import Projection
-from parkrylov.systems.small.singular import orthonormal_span
+from parkrylov.systems.small.singular import orthonormal_span, unit_columns
 from parkrylov.systems.terms import Coefficient
 
 # Guards the promise: a direction is hardly new if less than this share of its length lies outside W.
@@ -91,10 +91,9 @@ class Corrector(NamedTuple):
 
 def _by_novelty(coefficients: np.ndarray, size: int) -> tuple[int, np.ndarray]:
     """Return the number of directions of a block that lie clearly beyond the leading columns, and all the others."""
-    lengths = np.linalg.norm(coefficients, axis=0)
-    if not lengths.any():
+    if not coefficients.any():
         return 0, coefficients[:, :0]
-    directions = orthonormal_span(coefficients[:, lengths > 0] / lengths[lengths > 0], _DEPENDENT)
+    directions = orthonormal_span(unit_columns(coefficients), _DEPENDENT)
     new_parts = directions[size:]
     squares, mixes = la.eigh(new_parts.conj().T @ new_parts)
     is_stalled = squares < _HARDLY_NEW**2

@@ -19,14 +19,13 @@ from parkrylov.systems.factors.laurent import by_exponent
 from parkrylov.systems.frequencies import Band
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.modal import in_modes, static_states, with_modal_damping
-from parkrylov.systems.small.singular import svd
+from parkrylov.systems.small.singular import span_of_parts, unit_columns
 from parkrylov.systems.terms import Coefficient, Power
 
 Weights = Mapping[Coefficient, complex]  # of the bare system's terms, in a matrix that is their sum
 
 _MOST_RIGID_MODES = 60
 _BELOW_THE_FIRST_ELASTIC_MODE = 5  # by this factor, a mode counts as rigid
-_NEGLIGIBLE = 1e-13  # of a port's length
 
 
 @dataclass(frozen=True)
@@ -99,9 +98,4 @@ class ModalForm(Form):
 
 def _span_within(columns: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
     """Return orthonormal columns that span the chosen rows of the given ones."""
-    lengths = np.linalg.norm(columns, axis=0)
-    if not lengths.any():
-        return columns[:, :0]
-    parts = columns[:, lengths > 0] / lengths[lengths > 0] * is_chosen[:, None]
-    left, values, _ = svd(parts, full_matrices=False)
-    return left[:, values > _NEGLIGIBLE] * is_chosen[:, None]
+    return span_of_parts(unit_columns(columns) * is_chosen[:, None]) * is_chosen[:, None]

@@ -7,6 +7,8 @@ common here, as bases are orthonormal in energy. Its slower QR iteration then ta
 import numpy as np
 import scipy.linalg as la
 
+_ROUNDING_OF_A_PART = 1e-13
+
 
 def svd(matrix: np.ndarray, *, full_matrices: bool = True) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return U, the falling singular values and V^H, of a matrix or of each in a stack."""
@@ -29,3 +31,15 @@ def orthonormal_span(columns: np.ndarray, least_share: float | None = None) -> n
     left, values, _ = svd(columns, full_matrices=False)
     share = np.finfo(float).eps * max(columns.shape) if least_share is None else least_share
     return left[:, values > share * values.max(initial=0)]
+
+
+def unit_columns(columns: np.ndarray) -> np.ndarray:
+    """Return the columns with a length of 1, so that none hides another. Those that are zero are left out."""
+    lengths = np.linalg.norm(columns, axis=0)
+    return np.asarray(columns[:, lengths > 0] / lengths[lengths > 0])
+
+
+def span_of_parts(parts: np.ndarray) -> np.ndarray:
+    """Return orthonormal columns for parts of unit columns, without the directions that are only their rounding."""
+    left, values, _ = svd(parts, full_matrices=False)
+    return left[:, values > _ROUNDING_OF_A_PART]
