@@ -17,10 +17,7 @@ from parkrylov.reduction.compress.reference import Reference
 from parkrylov.reduction.projection import Reduction
 from parkrylov.systems.dense import DenseModel
 
-# Sizes are told apart to the first share. Trying one costs its cube, so above this size the share grows, to the second.
-_FINEST_RESOLUTION = 0.01
-_COARSEST_RESOLUTION = 0.03
-_HUGE = 200
+_RESOLUTION = 0.02  # sizes are told apart to this share, as trying one costs its cube
 # So many hard points come from each failure, or for a large model one for each so many states and inputs.
 _HARD_POINTS = 6
 _STATES_FOR_EACH_MORE = 100
@@ -30,7 +27,7 @@ _CAUTIOUS_STRIDES = 8  # to a doubling of the size
 
 def step_from(size: int) -> int:
     """Return the least change of this size that is worth telling apart."""
-    return max(1, int(np.clip(_FINEST_RESOLUTION * size / _HUGE, _FINEST_RESOLUTION, _COARSEST_RESOLUTION) * size))
+    return max(1, int(_RESOLUTION * size))
 
 
 class Ladder:
