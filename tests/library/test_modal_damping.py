@@ -153,6 +153,25 @@ def test_a_run_that_was_stopped_between_high_shifts_goes_on_to_higher_ones(folde
     assert len(opened) >= 3
 
 
+@pytest.mark.parametrize("rows", [[], [40], [40, 90, 131]])
+def test_a_dashpot_adds_one_force_and_rayleigh_damping_none(folder, monkeypatch, rows):
+    widths = []
+
+    def counted_shift(*arguments):
+        shift = TailShift(*arguments)
+        widths.append(shift.held.forces.shape[1])
+        return shift
+
+    monkeypatch.setattr("parkrylov.reduction.modal.stage.TailShift", counted_shift)
+    K = 1e8 * (2 * np.eye(200) - np.eye(200, k=1) - np.eye(200, k=-1))
+    M = np.diag(np.linspace(1, 2, 200))
+    D = 0.5 * M + 1e-5 * K + np.diag(300.0 * np.isin(np.arange(200), rows))
+    path = write(folder, {"chain.mat": {"K": K, "M": M, "D": D}})
+    with parkrylov.load(path, inputs=[70], outputs=[70], damping_ratio=0.02) as system:
+        parkrylov.reduce(system, band=(5, 150), tol=1e-5)
+    assert set(widths) == {1 + len(rows)}
+
+
 def test_a_checkpoint_keeps_no_blocks_from_above_the_band(folder):
     with Beam.of(110).load(folder, damping_ratio=0.02, **CLAMPED) as system:
         report = parkrylov.reduce(system, band=BAND, tol=1e-6, checkpoint=folder / "saved").report

@@ -25,10 +25,10 @@ from parkrylov.reduction.compress.budget import HUGE, Profile, Spent
 from parkrylov.reduction.grow.control import Decision
 from parkrylov.reduction.modal.bend_shifts import BendShift, BendShifts
 from parkrylov.reduction.modal.bends import Bends
-from parkrylov.reduction.modal.forces import Forces
+from parkrylov.reduction.modal.dashpots import dashpot_forces
 from parkrylov.reduction.modal.form import ModalForm
 from parkrylov.reduction.modal.rounds import Held
-from parkrylov.reduction.modal.tail import TailShift
+from parkrylov.reduction.modal.tail import TailShift, driving_forces
 from parkrylov.reduction.modal.weights import damping_above
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import hertz_text
@@ -66,11 +66,11 @@ class TailStage:
         self._changes: list[float] = []
         self._ratios: list[float] = []
         self._has_settled = False  # whether the first round at a real shift was quiet
-        self._forces = Forces(self._form, self._damped[0], self._band, first.examinations[0].frequencies)
         self._bends = Bends(self._form)
         self._bend_shifts = BendShifts(self._form, self._bends)
         # A resumed run could not tell a fresh shift from one whose blocks it has already, so it gets none of them.
         self._form.space.seal()
+        self._of_dashpots = dashpot_forces(self._form, self._damped[0], self._band, first.examinations[0].frequencies)
         if self._bends.lie_below(top):
             self._measure_the_bends_in_the_band()
 
@@ -79,7 +79,7 @@ class TailStage:
         form = self._form
         top = self._band[1]
         form.expansion.factorize()
-        held = Held(complex(form.space.solver.shift or 0), self._forces.at(2 * np.pi * top))
+        held = Held(complex(form.space.solver.shift or 0), driving_forces(form, 2 * np.pi * top, self._of_dashpots))
         [whole] = form.on_leading([form.space.W.size], self._band)
         self._bends.take(whole, self._examined(self._damped, whole.model, None), held)
         self._bends.failing_patch(lambda patch: patch.frequency < top, _SHARE_OF_THE_BAND)
@@ -89,7 +89,7 @@ class TailStage:
 
     @phase("grow")
     def _open_a_real_shift(self) -> Decision:
-        self._real = TailShift(self._form, self._forces, self._stand_in, self._rates.pop(0))
+        self._real = TailShift(self._form, self._stand_in, self._rates.pop(0), self._of_dashpots)
         self._open = self._real
         self._changes.clear()
         self._ratios.clear()
@@ -156,6 +156,8 @@ class TailStage:
 
     def _beyond_reach(self, model: DenseModel, damped: Examination) -> np.ndarray:
         """Return the whole effect of damping the modes that lie too far above the last real shift to feel it."""
+        if self._form.space.W.size == self._form.bare.size:
+            return np.zeros(len(damped.frequencies))
         reach = _REACH * self._real.held.shift.real / (2 * np.pi)
         return damping_above(reach, model, self._form.bare.modal_damping, damped, self._form.comm)
 
