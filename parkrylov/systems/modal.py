@@ -22,7 +22,11 @@ from parkrylov.systems.full import FullSystem
 from parkrylov.systems.terms import ONE, Coefficient, Power, Terms
 
 _DAMPING, _MASS = Power(1), Power(2)
-_MASSLESS = 1e-13  # of a mode's energy at the typical rate
+# These are shares of a mode's energy at the typical rate. One decomposition leaves errors of 1e-16 in them, so the
+# modes below the first get another. Those below the second have no mass.
+_LIGHT = 1e-8
+_MASSLESS = 1e-21
+_ROUNDING_OF_A_SUM = 1e-14  # of the moduli of its terms
 _SPAN_OF_THE_STAND_IN = 100
 
 
@@ -122,11 +126,21 @@ def in_modes(model: DenseModel) -> tuple[DenseModel, np.ndarray]:
         shares, vectors = la.eigh(scale[:, None] * M * scale, scale[:, None] * (K + M) * scale)
     except (la.LinAlgError, ValueError):
         raise InputError("modal damping needs a K and an M that are not indefinite, as multipliers make them") from None
-    vectors = scale[:, None] * vectors[:, ::-1]
+    vectors = scale[:, None] * vectors
+    light = vectors[:, shares < _LIGHT]
+    vectors[:, shares < _LIGHT] = light @ np.linalg.eigh(light.conj().T @ M @ light)[1]
+    vectors = vectors[:, ::-1]
     modal = model.projected(vectors)
-    masses = modal.P[_MASS].diagonal().real * (shares[::-1] > _MASSLESS)
+    masses = modal.P[_MASS].diagonal().real
+    masses = masses * (masses > least_masses(model, vectors))
     diagonals = {ONE: np.diag(modal.P[ONE].diagonal().real), _MASS: np.diag(masses)}
     return replace(modal, P=Terms(modal.P | diagonals)), vectors
+
+
+def least_masses(model: DenseModel, modes: np.ndarray) -> np.ndarray:
+    """Return for each mode of unit energy the mass that rounding cannot tell from none."""
+    sums = np.sqrt(np.abs(model.P[_MASS].diagonal())) @ np.abs(modes)
+    return np.asarray(np.maximum(_ROUNDING_OF_A_SUM * sums**2, _MASSLESS / model.typical_rate() ** 2))
 
 
 def static_states(modal: DenseModel) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:

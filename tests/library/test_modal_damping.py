@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from attempts import best_model
 from beam import CASES, CLAMPED, Beam, entry_error
 from dense import distance, promised_error
 from hypothesis import given, settings
@@ -115,6 +116,37 @@ def test_a_local_flexibility_counts_whose_modes_lie_beyond_the_reach_of_a_quiet_
     s = 2j * np.pi * frequencies[:, None]
     H = (B**2 / (rates**2 + 2 * ratio * rates * s + s**2)).sum(axis=1)
     assert promised_error(H[:, None, None], model.sweep(frequencies)) < 1e-6
+
+
+def reduce_a_chain_with_a_light_tip(folder):
+    """Return the best model and its error. The tip's own mode lies 200,000 times above the band."""
+    size = 100
+    tip_rate = 2e6 * np.pi
+    springs = np.r_[np.full(size, 1e5), 1e3]
+    K = np.diag(springs + np.r_[springs[1:], 0]) - np.diag(springs[1:], 1) - np.diag(springs[1:], -1)
+    path = write(folder, {"tip.mat": {"K": K, "M": np.diag(np.r_[np.ones(size), 1e3 / tip_rate**2])}})
+    with parkrylov.load(path, inputs=[size + 1], outputs=[size + 1], damping_ratio=0.9) as system:
+        model = best_model(system, band=(0, 5), tol=1e-6)
+    angles = (2 * np.arange(size) + 1) * np.pi / (2 * size + 1)
+    rates = np.r_[2 * np.sqrt(1e5) * np.sin(angles / 2), tip_rate]
+    weights = np.r_[4 * np.sin(size * angles) ** 2 / (2 * size + 1), tip_rate**2 / 1e3]
+    frequencies = np.linspace(0.01, 5, 400)
+    s = 2j * np.pi * frequencies[:, None]
+    H = (weights / (rates**2 + 1.8 * rates * s + s**2)).sum(axis=1)
+    return model, promised_error(H[:, None, None], model.sweep(frequencies))
+
+
+def test_a_mode_with_next_to_no_mass_keeps_its_damping(folder):
+    model, error = reduce_a_chain_with_a_light_tip(folder)
+    assert model.converged
+    assert error < 1e-6
+
+
+def test_the_damping_of_a_mass_that_rounding_hides_is_in_the_estimate(folder, monkeypatch):
+    monkeypatch.setattr("parkrylov.systems.modal._MASSLESS", 1e-13)
+    model, error = reduce_a_chain_with_a_light_tip(folder)
+    assert "rounding" in model.report["shortfall"]
+    assert 1e-6 < error < model.error_estimate
 
 
 @given(st.floats(0, 1), st.floats(-3, 9))

@@ -38,10 +38,10 @@ class Dashpots:
         alpha, beta = np.median([fit for fit in medians if fit is not None] or [(0.0, 0.0)], axis=0)
         agrees = np.isclose(c, alpha * m + beta * k, atol=0) & self._is_free
         agreeing, free = total(system.comm, [agrees[:, 0].sum(), self._is_free.sum()])
-        self._alpha, self._beta = (alpha, beta) if agreeing > free / 2 else (0.0, 0.0)
+        self._rayleigh = {_MASS: float(alpha), ONE: float(beta)} if agreeing > free / 2 else {ONE: 0.0}
 
     def times(self, states: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
-        rayleigh = self._system.combine({_MASS: self._alpha * states, ONE: self._beta * states})
+        rayleigh = self._system.combine({f: weight * states for f, weight in self._rayleigh.items()})
         return np.asarray(self._system.combine({_DAMPING: states}, adjoint=adjoint) - self._is_free * rayleigh)
 
 

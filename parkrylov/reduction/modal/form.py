@@ -8,8 +8,9 @@ from typing import ClassVar
 import numpy as np
 
 from parkrylov.analysis.eigen.rigid import full_modes
-from parkrylov.parallel.collectives import on_root
+from parkrylov.parallel.collectives import largest, on_root
 from parkrylov.parallel.sharing import shared_long_tasks
+from parkrylov.parallel.sparse import SparseMatrix
 from parkrylov.reduction.assess.precision import Entrywise, Precision
 from parkrylov.reduction.compress.families import Family, Recipe
 from parkrylov.reduction.form import Form
@@ -18,12 +19,13 @@ from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.laurent import by_exponent
 from parkrylov.systems.frequencies import Band
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.modal import in_modes, static_states, with_modal_damping
+from parkrylov.systems.modal import in_modes, least_masses, static_states, with_modal_damping
 from parkrylov.systems.small.singular import span_of_parts, unit_columns
-from parkrylov.systems.terms import Coefficient, Power
+from parkrylov.systems.terms import ONE, Coefficient, Power
 
 Weights = Mapping[Coefficient, complex]  # of the bare system's terms, in a matrix that is their sum
 
+_HIGHEST_MODE = 10  # guards the promise: its eigenvalue is within this multiple of the largest K[i, i] / M[i, i]
 _MOST_RIGID_MODES = 60
 _BELOW_THE_FIRST_ELASTIC_MODE = 5  # by this factor, a mode counts as rigid
 
@@ -76,6 +78,22 @@ class ModalForm(Form):
         projected = W.adjoint_times(forces, size)
         states = W @ on_root(self.comm, lambda: np.linalg.solve(sum(P[f] * weights[f] for f in weights), projected))
         return forces - self.bare.combine({f: weight * states for f, weight in weights.items()})
+
+    def hidden_masses(self, whole: Reduction) -> np.ndarray:
+        """Return what rounding may have taken from each mode that has no mass.
+
+        That is nothing unless some row of the full model is stiff enough, for its mass, to have such a mode.
+        """
+        modal, to_w = whole
+        least = least_masses(replace(self._projection.model(len(to_w)), band=modal.band), to_w)
+        K = self.bare.P[ONE]
+        M = self.bare.P[Power(2)]
+        assert isinstance(K, SparseMatrix)
+        assert isinstance(M, SparseMatrix)
+        has_mass = M.diagonal() != 0
+        highest = _HIGHEST_MODE * largest(self.comm, K.diagonal()[has_mass] / M.diagonal()[has_mass])
+        may_hide = (modal.P[Power(2)].diagonal() == 0) & (highest * least > modal.P[ONE].diagonal())
+        return np.asarray(self.comm.bcast(np.where(may_hide, least, 0)))
 
     def recipe(self, model: DenseModel) -> Recipe:
         """Hold the static deflections, against which the motion is small.

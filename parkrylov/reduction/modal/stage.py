@@ -29,11 +29,13 @@ from parkrylov.reduction.modal.dashpots import dashpot_forces
 from parkrylov.reduction.modal.form import ModalForm
 from parkrylov.reduction.modal.rounds import Held
 from parkrylov.reduction.modal.tail import TailShift, driving_forces
-from parkrylov.reduction.modal.weights import damping_above
+from parkrylov.reduction.modal.weights import effect_far_above
+from parkrylov.reduction.projection import Reduction
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import hertz_text
 from parkrylov.systems.full import FullSystem
-from parkrylov.systems.modal import StandIn, with_modal_damping, with_stand_in
+from parkrylov.systems.modal import StandIn, modal_dashpots, natural_frequencies, with_modal_damping, with_stand_in
+from parkrylov.systems.terms import ONE
 
 # Guards the promise: each of these multiples of the band's top reaches modes that the one before could not.
 _SHIFTS = (8, 120, 2000, 30_000, 5e5, 1e7, 2e8)
@@ -125,7 +127,7 @@ class TailStage:
 
     def assess(self, smaller_size: int, *, is_last: bool = False) -> Findings:
         whole, smaller = self._form.on_leading([self._form.space.W.size, smaller_size], self._band)
-        damped = self._with_its_own_noise(self._examined(self._damped, whole.model, smaller.model), whole.model)
+        damped = self._with_its_own_noise(self._examined(self._damped, whole.model, smaller.model), whole)
         start = start_above_noise(self._form.problem, damped.frequencies, damped.noise)
         if start is not None:
             self._band = start, self._band[1]
@@ -139,11 +141,13 @@ class TailStage:
         standing_in = self._examined(self._standing_in, whole.model, None)
         return Findings(self._form, whole, self._band, examinations=[damped, standing_in])
 
-    def _with_its_own_noise(self, damped: Examination, model: DenseModel) -> Examination:
+    def _with_its_own_noise(self, damped: Examination, whole: Reduction) -> Examination:
         """Raise the noise by as much as any mode responds more strongly than it did with the stand-in.
 
-        The stand-in drags a rigid body, and damps the slowest modes more than their ratios do.
+        The stand-in drags a rigid body, and damps the slowest modes more than their ratios do. Add the damping that is
+        lost with any mass that rounding hides.
         """
+        model = whole.model
         s = 2j * np.pi * damped.frequencies[:, None]
 
         def dynamic_stiffnesses(modal: DenseModel) -> np.ndarray:
@@ -152,14 +156,19 @@ class TailStage:
         standing_in = dynamic_stiffnesses(self._standing_in[0].of(model))
         with np.errstate(all="ignore"):
             gains = np.nanmax(standing_in / dynamic_stiffnesses(damped.evaluators[0].model), axis=1)
-        return replace(damped, noise=damped.noise * self._form.comm.bcast(np.maximum(gains, 1)))
+        ratios = self._form.bare.modal_damping
+        dashpots = 2 * ratios[-1][1] * np.sqrt(np.abs(model.P[ONE].diagonal()) * self._form.hidden_masses(whole))
+        lost = effect_far_above(dashpots, model, ratios, damped, self._form.comm)
+        return replace(damped, noise=damped.noise * self._form.comm.bcast(np.maximum(gains, 1)) + lost)
 
     def _beyond_reach(self, model: DenseModel, damped: Examination) -> np.ndarray:
         """Return the whole effect of damping the modes that lie too far above the last real shift to feel it."""
         if self._form.space.W.size == self._form.bare.size:
             return np.zeros(len(damped.frequencies))
         reach = _REACH * self._real.held.shift.real / (2 * np.pi)
-        return damping_above(reach, model, self._form.bare.modal_damping, damped, self._form.comm)
+        ratios = self._form.bare.modal_damping
+        dashpots = modal_dashpots(model, ratios) * (natural_frequencies(model) > reach)
+        return effect_far_above(dashpots, model, ratios, damped, self._form.comm)
 
     def _judged(self, damped: Examination, unseen: np.ndarray) -> Examination:
         """Only a first round can settle. Later ones fall quiet once the shift has found the modes that it reaches."""

@@ -10,7 +10,7 @@ from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.assess.findings import Examination
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.description import Ratios
-from parkrylov.systems.modal import modal_dashpots, natural_frequencies, static_states
+from parkrylov.systems.modal import modal_dashpots, static_states
 from parkrylov.systems.terms import ONE, Power
 
 
@@ -66,13 +66,10 @@ def port_weights(damped: Examination, forces: NetForces, factors: np.ndarray, co
     return total(comm, weights)
 
 
-def damping_above(
-    frequency: float, model: DenseModel, ratios: Ratios, damped: Examination, comm: MPI.Comm
+def effect_far_above(
+    dashpots: np.ndarray, model: DenseModel, ratios: Ratios, damped: Examination, comm: MPI.Comm
 ) -> np.ndarray:
-    """Bound the relative change that damping the modes above a frequency far beyond the band makes. Collective."""
-    is_above = natural_frequencies(model) > frequency
-    factors = np.zeros((1, model.size))
-    factors[0, is_above] = modal_dashpots(model, ratios)[is_above] / model.P[ONE].diagonal()[is_above] ** 2
-    return np.asarray(
-        2 * np.pi * damped.frequencies * port_weights(damped, NetForces(model, ratios), factors, comm)[:, 0]
-    )
+    """Bound the relative change that these dashpots make, which act on modes far above the band. Collective."""
+    factors = np.divide(dashpots, model.P[ONE].diagonal() ** 2, out=np.zeros(model.size), where=dashpots > 0)
+    weights = port_weights(damped, NetForces(model, ratios), factors[None], comm)
+    return np.asarray(2 * np.pi * damped.frequencies * weights[:, 0])
