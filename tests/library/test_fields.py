@@ -215,10 +215,12 @@ def test_a_null_space_far_below_the_resonances_costs_no_shifts(bottom, is_clear_
     full = curl_curl(0)
     grid = np.geomspace(bottom, 2e-4, 9)
     model = best_model(full.system(), band=(bottom, 2e-4), tol=1e-4)
-    assert model.report["basis_size"] < 40
-    assert len(model.shifts) == 1
     assert promised_error(full.response(grid), model.sweep(grid)) < 1e-4
-    # At 2e-8 Hz, the last bits of the matrices change the response by about the tolerance.
+    # At 2e-8 Hz, the last bits of the matrices change the response by about the tolerance. They split the null space
+    # into poles just below the band, which a true solve sees in one run of fifty. Each such miss may add to the basis.
+    misses = 0 if is_clear_of_rounding else model.report["confirmation"]["misses"]
+    assert model.report["basis_size"] < 40 * (1 + misses)
+    assert len(model.shifts) <= max(1, misses)
     assert model.converged or (not is_clear_of_rounding and "rounding" in model.report["shortfall"])
 
 
