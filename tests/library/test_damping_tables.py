@@ -65,7 +65,7 @@ def test_it_holds_for_a_bend_among_resonances_that_overlap(folder):
 
 @pytest.mark.long
 def test_it_holds_for_outputs_whose_states_are_not_in_the_basis(folder):
-    model, error = reduce_a_membrane(folder, STEP, 1e-4, outputs=[(3 * k, 2 * k) for k in range(12)])
+    model, error = reduce_a_membrane(folder, STEP, 1e-4, outputs=[(3 * j, 4 * k) for j, k in np.ndindex(12, 6)])
     assert model.converged
     assert error < 1e-4
 
@@ -145,8 +145,11 @@ def test_the_net_forces_give_what_a_change_of_damping_does(folder, case):
     s = 2j * np.pi * 300
     P = model.P.at(s)
     forces = NetForces(model, table)
-    sides = forces.at(s, np.linalg.solve(P, model.B.at(s)), np.linalg.solve(P.conj().T, model.L.at(s).conj().T))
+    outputs, inputs = (np.random.default_rng(0).standard_normal((ports, 2)) for ports in model.D.shape)
+    primals = np.linalg.solve(P, model.B.at(s) @ inputs)
+    duals = np.linalg.solve(P.conj().T, model.L.at(s).conj().T @ outputs)
+    sides = forces.at(s, primals, duals, inputs, outputs)
     y, z = (side / forces.dynamic_stiffnesses(s) for side in sides)
     dashpots = 4e-6 * np.pi * natural_frequencies(model) * model.P.by_power()[2].diagonal()
     [change] = changed.response(np.array([300.0])) - model.response(np.array([300.0]))
-    assert -s * z.T @ (dashpots[:, None] * y) == pytest.approx(change, rel=1e-3)
+    assert -s * z.T @ (dashpots[:, None] * y) == pytest.approx(outputs.T @ change @ inputs, rel=1e-3)

@@ -13,6 +13,8 @@ from parkrylov.systems.description import Ratios
 from parkrylov.systems.modal import modal_dashpots, static_states
 from parkrylov.systems.terms import ONE, Power
 
+_MIXTURES = 64  # stand for more ports that are measured together
+
 
 class NetForces:
     """It gives the forces under which the modes would move as they do, if only their ratios damped them.
@@ -31,11 +33,13 @@ class NetForces:
         masses, dashpots, stiffnesses = self._polynomial
         return np.asarray(stiffnesses + s * dashpots + s**2 * masses)[:, None]
 
-    def at(self, s: complex, y: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return those of the inputs and of the outputs, given the primal and dual states of the damped model."""
+    def at(
+        self, s: complex, y: np.ndarray, z: np.ndarray, inputs: np.ndarray, outputs: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return those of both sides, from the damped model's primal and dual states for these mixtures of ports."""
         dynamic = self.dynamic_stiffnesses(s)
-        moved = sum(s**k * states for k, states in self._moved.items())
-        held = sum(self._held.values())
+        moved = sum(s**k * states @ inputs for k, states in self._moved.items())
+        held = sum(states @ outputs for states in self._held.values())
         return dynamic * (y[: self._size] - moved), dynamic * (z[: self._size] - held).conj()
 
 
@@ -47,18 +51,22 @@ def port_weights(damped: Examination, forces: NetForces, factors: np.ndarray, co
     weights = np.zeros((len(damped.frequencies), len(factors)))
 
     def raise_to(estimate: ErrorEstimate, evaluator: Evaluator) -> None:
-        def all_ports(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            outputs, inputs = (port_directions(ports, ports, len(places), seed=0) for ports in evaluator.model.D.shape)
-            return inputs, outputs
+        pairs = zip(evaluator.model.D.shape, estimate.norm.partition.shape, strict=True)
+        of_outputs, of_inputs = (
+            port_directions(ports, _MIXTURES if groups == 1 else ports, 1, seed=0)[0] for ports, groups in pairs
+        )
+
+        def mixtures_at(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return np.tile(of_inputs, (len(places), 1, 1)), np.tile(of_outputs, (len(places), 1, 1))
 
         def keep(places: np.ndarray, primals: np.ndarray, duals: np.ndarray) -> None:
             for place, y, z in zip(places, primals, duals, strict=True):
-                sides = forces.at(2j * np.pi * damped.frequencies[place], y, z)
+                sides = forces.at(2j * np.pi * damped.frequencies[place], y, z, of_inputs, of_outputs)
                 inputs, outputs = (np.sqrt(factors @ np.abs(side) ** 2) for side in sides)
                 sizes = estimate.norm.partition.products(outputs[:, None], inputs[:, None])
                 weights[place] = np.fmax(weights[place], estimate.norm.relative(sizes, estimate.norms[[place]]))
 
-        evaluator.local_states(damped.frequencies, all_ports, keep)
+        evaluator.local_states(damped.frequencies, mixtures_at, keep)
 
     if factors.any():
         for estimate, evaluator in zip(damped.estimates, damped.evaluators, strict=True):
