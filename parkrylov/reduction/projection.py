@@ -1,8 +1,10 @@
 """The matrices Z^H P[f] W, Z^H B[f] and L[f] W, extended as the bases grow."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from parkrylov.krylov.tall import TallBasis
 from parkrylov.parallel.ledger import phase
@@ -13,6 +15,13 @@ from parkrylov.systems.full import FullSystem
 from parkrylov.systems.terms import Terms
 
 _BATCH = 16  # columns at a time, which bounds the tall temporaries
+
+
+def batches_of_columns(first: int, end: int, comm: MPI.Comm) -> Iterator[tuple[int, int]]:
+    """Yield the start and the stop of each batch. A request to stop is heard between two. Collective."""
+    for start in range(first, end, _BATCH):
+        yield start, min(start + _BATCH, end)
+        may_stop(comm)
 
 
 class Reduction(NamedTuple):
@@ -69,9 +78,8 @@ class Projection:
         known = self._size
         if size > known:
             self._P = self._P.map(lambda matrix: np.pad(matrix, (0, size - known)))
-            for start in range(known, size, _BATCH):
-                self._extend(start, min(start + _BATCH, size))
-                may_stop(system.comm)
+            for start, stop in batches_of_columns(known, size, system.comm):
+                self._extend(start, stop)
             self._size = size
         P = Terms({f: self._P.get(f, np.zeros((self._size,) * 2)) for f in system.coefficients})
         return DenseModel(P, self._B, self._L, system.D, description=system.description).truncated(size)

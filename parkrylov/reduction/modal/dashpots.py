@@ -8,6 +8,7 @@ from parkrylov.analysis.targets import Target
 from parkrylov.parallel.collectives import on_root, total
 from parkrylov.reduction.grow.states import States
 from parkrylov.reduction.modal.form import ModalForm
+from parkrylov.reduction.projection import batches_of_columns
 from parkrylov.systems.frequencies import Band
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.modal import natural_frequencies
@@ -16,7 +17,6 @@ from parkrylov.systems.terms import ONE, Power
 
 _DAMPING = Power(1)
 _MASS = Power(2)
-_BATCH = 16  # columns at a time, which bounds the tall temporaries
 
 
 class Dashpots:
@@ -56,7 +56,7 @@ def dashpot_forces(form: ModalForm, damped: Target, band: Band, frequencies: np.
     W = form.space.W
     dashpots = Dashpots(form.bare)
     [(model, to_w)] = form.on_leading([W.size], band)
-    batches = (W.columns(start, min(start + _BATCH, W.size)) for start in range(0, W.size, _BATCH))
+    batches = (W.columns(start, stop) for start, stop in batches_of_columns(0, W.size, form.comm))
     projected = to_w.conj().T @ np.hstack([W.adjoint_times(dashpots.times(batch)) for batch in batches]) @ to_w
     solved = States.of(model, damped, frequencies, form.comm, seed=model.size)
     # The modes have unit energy, so the length of a force on those above the band tells its work.
