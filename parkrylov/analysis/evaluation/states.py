@@ -5,6 +5,7 @@ Mixtures are shaped (point, port, direction), and states (point, state, directio
 
 import numpy as np
 
+from parkrylov.analysis.partition import Partition
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.small.lu import DenseSolver, diagonals_of
 from parkrylov.systems.small.modes import Modes, times
@@ -17,6 +18,15 @@ def port_directions(ports: int, most: int, points: int, seed: int) -> np.ndarray
     if ports <= most:
         return np.tile(np.eye(ports), (points, 1, 1))
     return np.random.default_rng(seed).standard_normal((points, ports, most)) / np.sqrt(most)
+
+
+def directions_of_both_sides(model: DenseModel, partition: Partition, most: int, points: int, seed: int) -> StatePair:
+    """Return those of the inputs and of the outputs. A side is not mixed if its ports are measured apart."""
+    outputs, inputs = (
+        port_directions(ports, most if groups == 1 else ports, points, seed)
+        for ports, groups in zip(model.D.shape, partition.shape, strict=True)
+    )
+    return inputs, outputs
 
 
 class StatesByFactorization:

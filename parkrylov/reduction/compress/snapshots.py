@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parkrylov.analysis.evaluation.evaluator import Evaluator
-from parkrylov.analysis.evaluation.states import port_directions
+from parkrylov.analysis.evaluation.states import directions_of_both_sides
 from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.sharing import own_map
 from parkrylov.reduction.assess.estimate import ErrorEstimate
@@ -46,15 +46,10 @@ class Snapshots:
 
     def take(self, layer: int, estimate: ErrorEstimate, evaluator: Evaluator) -> None:
         """Add the states of the evaluator's model at the estimate's frequencies, as the layer of this number."""
-        outputs, inputs = evaluator.model.D.shape
-        output_groups, input_groups = estimate.norm.partition.shape
         most = max(_FEWEST_DIRECTIONS, _COLUMNS_FOR_EACH_STATE * self._size // len(estimate.frequencies))
 
         def mixtures_at(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return (
-                port_directions(inputs, most if input_groups == 1 else inputs, len(places), places[0]),
-                port_directions(outputs, most if output_groups == 1 else outputs, len(places), places[0]),
-            )
+            return directions_of_both_sides(evaluator.model, estimate.norm.partition, most, len(places), places[0])
 
         def keep(places: np.ndarray, y: np.ndarray, z: np.ndarray) -> _Batch:
             batch = _Batch(layer, places, self._to_energy(y), self._to_energy(z))

@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parkrylov.analysis.evaluation.evaluator import Evaluator
-from parkrylov.analysis.evaluation.states import port_directions
+from parkrylov.analysis.evaluation.states import directions_of_both_sides
 from parkrylov.parallel.collectives import total
 from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.assess.findings import Examination
@@ -51,10 +51,7 @@ def port_weights(damped: Examination, forces: NetForces, factors: np.ndarray, co
     weights = np.zeros((len(damped.frequencies), len(factors)))
 
     def raise_to(estimate: ErrorEstimate, evaluator: Evaluator) -> None:
-        pairs = zip(evaluator.model.D.shape, estimate.norm.partition.shape, strict=True)
-        of_outputs, of_inputs = (
-            port_directions(ports, _MIXTURES if groups == 1 else ports, 1, seed=0)[0] for ports, groups in pairs
-        )
+        [of_inputs], [of_outputs] = directions_of_both_sides(evaluator.model, estimate.norm.partition, _MIXTURES, 1, 0)
 
         def mixtures_at(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return np.tile(of_inputs, (len(places), 1, 1)), np.tile(of_outputs, (len(places), 1, 1))
