@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from parkrylov.reduction.compress.families import Recipe
-from parkrylov.systems.small.singular import span_of_parts, svd, unit_columns
+from parkrylov.systems.small.singular import ROUNDING_OF_A_PART, orthonormal_span, svd, unit_columns
 
 # Directions with less than this share of the energy are rounding errors.
 _NEGLIGIBLE = 1e-13
@@ -60,4 +60,4 @@ def _extended(orthonormal: np.ndarray, states: np.ndarray, is_real: bool) -> np.
     states = unit_columns(np.hstack([states.real, states.imag]) if is_real else states)
     for _ in range(2):
         states = states - orthonormal @ (orthonormal.conj().T @ states)
-    return np.hstack([orthonormal, span_of_parts(states)])
+    return np.hstack([orthonormal, orthonormal_span(states, ROUNDING_OF_A_PART, of=1.0)])

@@ -20,7 +20,7 @@ from parkrylov.systems.factors.laurent import by_exponent
 from parkrylov.systems.frequencies import Band
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.modal import in_modes, least_masses, static_states, with_modal_damping
-from parkrylov.systems.small.singular import span_of_parts, unit_columns
+from parkrylov.systems.small.singular import ROUNDING_OF_A_PART, orthonormal_span, unit_columns
 from parkrylov.systems.terms import ONE, Coefficient, Power
 
 Weights = Mapping[Coefficient, complex]  # of the bare system's terms, in a matrix that is their sum
@@ -116,4 +116,5 @@ class ModalForm(Form):
 
 def _span_within(columns: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
     """Return orthonormal columns that span the chosen rows of the given ones."""
-    return span_of_parts(unit_columns(columns) * is_chosen[:, None]) * is_chosen[:, None]
+    parts = unit_columns(columns) * is_chosen[:, None]
+    return orthonormal_span(parts, ROUNDING_OF_A_PART, of=1.0) * is_chosen[:, None]

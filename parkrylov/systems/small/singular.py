@@ -7,7 +7,7 @@ common here, as bases are orthonormal in energy. Its slower QR iteration then ta
 import numpy as np
 import scipy.linalg as la
 
-_ROUNDING_OF_A_PART = 1e-13
+ROUNDING_OF_A_PART = 1e-13  # of a unit column
 
 
 def svd(matrix: np.ndarray, *, full_matrices: bool = True) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -26,20 +26,17 @@ def svd(matrix: np.ndarray, *, full_matrices: bool = True) -> tuple[np.ndarray, 
     return left, values, right
 
 
-def orthonormal_span(columns: np.ndarray, least_share: float | None = None) -> np.ndarray:
-    """Return the directions whose singular values exceed this share of the largest, or else its rounding."""
+def orthonormal_span(columns: np.ndarray, least_share: float | None = None, *, of: float | None = None) -> np.ndarray:
+    """Return the directions whose singular values exceed this share `of` a length, or else its rounding.
+
+    The length is the largest singular value, unless it is given.
+    """
     left, values, _ = svd(columns, full_matrices=False)
     share = np.finfo(float).eps * max(columns.shape) if least_share is None else least_share
-    return left[:, values > share * values.max(initial=0)]
+    return left[:, values > share * (of or values.max(initial=0))]
 
 
 def unit_columns(columns: np.ndarray) -> np.ndarray:
     """Return the columns with a length of 1, so that none hides another. Those that are zero are left out."""
     lengths = np.linalg.norm(columns, axis=0)
     return np.asarray(columns[:, lengths > 0] / lengths[lengths > 0])
-
-
-def span_of_parts(parts: np.ndarray) -> np.ndarray:
-    """Return orthonormal columns for parts of unit columns, without the directions that are only their rounding."""
-    left, values, _ = svd(parts, full_matrices=False)
-    return left[:, values > _ROUNDING_OF_A_PART]
