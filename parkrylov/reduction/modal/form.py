@@ -50,6 +50,10 @@ class ModalForm(Form):
         self.bare = bare
         self._projection = Projection(bare, W, W, precise=plain.precision.is_extended)
         self._description = replace(bare.description, rigid_below=self._rigid_below())
+        stiffnesses, masses = _diagonals(bare)
+        has_mass = masses != 0
+        self._highest_eigenvalue = _HIGHEST_MODE * largest(self.comm, stiffnesses[has_mass] / masses[has_mass])
+        self._stiffnesses_of_the_massless = np.where(~has_mass & (stiffnesses > 0), stiffnesses, np.inf)
 
     def _rigid_below(self) -> float:
         """Return a frequency in hertz. Rounding gives a rigid body one, and a ratio of that would be a real drag."""
@@ -79,6 +83,10 @@ class ModalForm(Form):
         states = W @ on_root(self.comm, lambda: np.linalg.solve(sum(P[f] * weights[f] for f in weights), projected))
         return forces - self.bare.combine({f: weight * states for f, weight in weights.items()})
 
+    def separate_the_massless(self, forces: np.ndarray) -> None:
+        """Add how the forces move the rows without mass. A support must be a mode by itself to stay undamped."""
+        self.space.W.absorb(forces / self._stiffnesses_of_the_massless[:, None])
+
     def hidden_masses(self, whole: Reduction) -> np.ndarray:
         """Return what rounding may have taken from each mode that has no mass.
 
@@ -86,13 +94,7 @@ class ModalForm(Form):
         """
         modal, to_w = whole
         least = least_masses(replace(self._projection.model(len(to_w)), band=modal.band), to_w)
-        K = self.bare.P[ONE]
-        M = self.bare.P[Power(2)]
-        assert isinstance(K, SparseMatrix)
-        assert isinstance(M, SparseMatrix)
-        has_mass = M.diagonal() != 0
-        highest = _HIGHEST_MODE * largest(self.comm, K.diagonal()[has_mass] / M.diagonal()[has_mass])
-        may_hide = (modal.P[Power(2)].diagonal() == 0) & (highest * least > modal.P[ONE].diagonal())
+        may_hide = (modal.P[Power(2)].diagonal() == 0) & (self._highest_eigenvalue * least > modal.P[ONE].diagonal())
         return np.asarray(self.comm.bcast(np.where(may_hide, least, 0)))
 
     def recipe(self, model: DenseModel) -> Recipe:
@@ -112,6 +114,15 @@ class ModalForm(Form):
         bare, to_w = reduction
         model = with_modal_damping(bare, self.bare.modal_damping)
         return Reduction(model, np.pad(to_w, ((0, 0), (0, model.size - bare.size))))
+
+
+def _diagonals(system: FullSystem) -> tuple[np.ndarray, np.ndarray]:
+    """Return this rank's part of those of K and M."""
+    K = system.P[ONE]
+    M = system.P[Power(2)]
+    assert isinstance(K, SparseMatrix)
+    assert isinstance(M, SparseMatrix)
+    return K.diagonal(), M.diagonal()
 
 
 def _span_within(columns: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:

@@ -7,11 +7,9 @@ import numpy as np
 from parkrylov.krylov.tall import independent_columns
 from parkrylov.parallel.collectives import column_norms, tell
 from parkrylov.parallel.rows import Rows
-from parkrylov.parallel.sparse import SparseMatrix
 from parkrylov.reduction.modal.form import ModalForm
 from parkrylov.reduction.modal.rounds import Held, make_round
 from parkrylov.systems.modal import StandIn
-from parkrylov.systems.terms import ONE, Power
 
 # A round has a step for each of these multiples of the shift.
 _POINTS_OF_A_ROUND = (0.5, 2.0, 0.25, 4.0)
@@ -36,18 +34,9 @@ class TailShift:
         self._rate = rate
         self.held = Held(rate, driving_forces(form, stand_in.point_for(rate), of_dashpots))
         tell(form.comm, f"a shift at {rate:.6g} rad/s takes in the modes above the band")
-        self._separate_the_massless()
+        form.separate_the_massless(self.held.forces)
         if form.space.W.size < form.bare.size:
             form.space.solver.move_to(stand_in.point_for(rate))
-
-    def _separate_the_massless(self) -> None:
-        """Add how the forces move the rows without mass. A support must be a mode by itself to stay undamped."""
-        K = self._form.bare.P[ONE]
-        M = self._form.bare.P[Power(2)]
-        assert isinstance(K, SparseMatrix)
-        assert isinstance(M, SparseMatrix)
-        stiffnesses = np.where((M.diagonal() == 0) & (K.diagonal() > 0), K.diagonal(), np.inf)
-        self._form.space.W.absorb(self.held.forces / stiffnesses[:, None])
 
     def was_used_for(self, size: int) -> bool:
         """Return whether the leading columns of W are exact at s = rate, as those of a released checkpoint may be."""
