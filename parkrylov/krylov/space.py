@@ -45,6 +45,11 @@ class ResidualRun:
     size_before: int = 0  # that of W before the last step
     setting: Setting = ()  # of the parameters in P
 
+    def load(self, solver: ShiftedSolver) -> None:
+        """Let the solver hold this run's factorisation. Collective."""
+        solver.use(self.setting)
+        solver.move_to(self.shift, Part.REAL if self.real_part else Part.WHOLE)
+
 
 class Progress(NamedTuple):
     """What a checkpoint keeps: so many leading columns of each basis, and the work that made them."""
@@ -111,10 +116,10 @@ class KrylovSpace:
         """The last run if it is at this point, or else a new one, for a factorisation."""
         last = self.runs[-1] if self.runs else None
         if not last or (last.shift, last.setting, last.real_part) != (shift, setting, real_part):
-            self.solver.use(setting)
-            self.solver.move_to(shift, Part.REAL if real_part else Part.WHOLE)
+            run = ResidualRun(shift, real_part, setting=setting)
+            run.load(self.solver)
             self._start_bases(1, real_basis)
-            self.runs.append(ResidualRun(shift, real_part, setting=setting))
+            self.runs.append(run)
         return self.runs[-1]
 
     def _start_bases(self, number: int, real_basis: bool) -> None:

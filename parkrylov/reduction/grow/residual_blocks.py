@@ -33,7 +33,6 @@ from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.folding import bound
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.frequencies import Band
-from parkrylov.systems.shifted_solver import Part
 
 
 class _BlockRule(NamedTuple):
@@ -120,8 +119,7 @@ class ResidualExpansion(Expansion):
         self._has_grown = True
 
     def factorize(self) -> None:
-        self.space.solver.use(self._run.setting)
-        self.space.solver.move_to(self._run.shift, Part.REAL if self._run.real_part else Part.WHOLE)
+        self._run.load(self.space.solver)
 
     def take_in(self, states: np.ndarray) -> None:
         super().take_in(states)
