@@ -8,8 +8,7 @@ from parkrylov.analysis.targets import Target
 from parkrylov.parallel.collectives import on_root, total
 from parkrylov.reduction.grow.states import States
 from parkrylov.reduction.modal.form import ModalForm
-from parkrylov.reduction.projection import batches_of_columns
-from parkrylov.systems.frequencies import Band
+from parkrylov.reduction.projection import Reduction, batches_of_columns
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.modal import natural_frequencies
 from parkrylov.systems.small.singular import svd
@@ -49,23 +48,21 @@ def _determinants(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.asarray(first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0])
 
 
-def dashpot_forces(form: ModalForm, damped: Target, band: Band, frequencies: np.ndarray) -> list[np.ndarray]:
+def dashpot_forces(form: ModalForm, whole: Reduction, damped: Target, frequencies: np.ndarray) -> list[np.ndarray]:
     """Return blocks that span what the modes above the band feel of them at these frequencies. Collective."""
-    if _DAMPING not in form.bare.P:
-        return []
     W = form.space.W
     dashpots = Dashpots(form.bare)
-    [(model, to_w)] = form.on_leading([W.size], band)
+    model, to_w = whole
     batches = (W.columns(start, stop) for start, stop in batches_of_columns(0, W.size, form.comm))
     projected = to_w.conj().T @ np.hstack([W.adjoint_times(dashpots.times(batch)) for batch in batches]) @ to_w
     solved = States.of(model, damped, frequencies, form.comm, seed=model.size)
     # The modes have unit energy, so the length of a force on those above the band tells its work.
-    is_above = natural_frequencies(model) > band[1]
+    is_above = natural_frequencies(model) > form.problem.band[1]
     blocks = []
     for side in (solved.primal, solved.dual) if form.expansion.strategy.holds_duals else (solved.primal,):
         states = np.hstack(list(side.states[:, : model.size]))
-        part, whole = ((C.conj().T if side.is_dual else C)[is_above] for C in (projected, model.P[_DAMPING]))
-        leading = on_root(form.comm, partial(_leading_combinations, states, part, whole, form.problem.allowed_error))
+        part, in_all = ((C.conj().T if side.is_dual else C)[is_above] for C in (projected, model.P[_DAMPING]))
+        leading = on_root(form.comm, partial(_leading_combinations, states, part, in_all, form.problem.allowed_error))
         if leading.size:
             blocks.append(dashpots.times(W @ (to_w @ leading), adjoint=side.is_dual))
     return blocks

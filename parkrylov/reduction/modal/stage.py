@@ -35,7 +35,7 @@ from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import hertz_text
 from parkrylov.systems.full import FullSystem
 from parkrylov.systems.modal import StandIn, modal_dashpots, natural_frequencies, with_modal_damping, with_stand_in
-from parkrylov.systems.terms import ONE
+from parkrylov.systems.terms import ONE, Power
 
 # Guards the promise: each of these multiples of the band's top reaches modes that the one before could not.
 _SHIFTS = (8, 120, 2000, 30_000, 5e5, 1e7, 2e8)
@@ -72,17 +72,22 @@ class TailStage:
         self._bend_shifts = BendShifts(self._form, self._bends)
         # A resumed run could not tell a fresh shift from one whose blocks it has already, so it gets none of them.
         self._form.space.seal()
-        self._of_dashpots = dashpot_forces(self._form, self._damped[0], self._band, first.examinations[0].frequencies)
-        if self._bends.lie_below(top):
-            self._measure_the_bends_in_the_band()
+        self._of_dashpots: list[np.ndarray] = []
+        has_dashpots = Power(1) in bare.P
+        if has_dashpots or self._bends.lie_below(top):
+            [whole] = self._form.on_leading([self._first_size], self._band)
+            if has_dashpots:
+                frequencies = first.examinations[0].frequencies
+                self._of_dashpots = dashpot_forces(self._form, whole, self._damped[0], frequencies)
+            if self._bends.lie_below(top):
+                self._measure_the_bends_in_the_band(whole)
 
-    def _measure_the_bends_in_the_band(self) -> None:
+    def _measure_the_bends_in_the_band(self, whole: Reduction) -> None:
         """Use the first stage's factorisation, as one far above the band bounds them far more loosely."""
         form = self._form
         top = self._band[1]
         form.expansion.factorize()
         held = Held(complex(form.space.solver.shift or 0), driving_forces(form, 2 * np.pi * top, self._of_dashpots))
-        [whole] = form.on_leading([form.space.W.size], self._band)
         self._bends.take(whole, self._examined(self._damped, whole.model, None), held)
         self._bends.failing_patch(lambda patch: patch.frequency < top, _SHARE_OF_THE_BAND)
 
