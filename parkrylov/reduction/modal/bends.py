@@ -22,7 +22,7 @@ from parkrylov.reduction.compress.budget import HUGE
 from parkrylov.reduction.modal.form import ModalForm
 from parkrylov.reduction.modal.patches import WIDTHS, Patch, patches_of
 from parkrylov.reduction.modal.rounds import Held
-from parkrylov.reduction.modal.weights import NetForces, port_weights
+from parkrylov.reduction.modal.weights import port_weights
 from parkrylov.reduction.projection import Reduction
 from parkrylov.systems.modal import natural_frequencies
 from parkrylov.systems.terms import ONE, Power
@@ -79,7 +79,7 @@ class Bends:
         self._placed = on_root(comm, lambda: (inside @ squares * self._scales**2).max(axis=1))
         factors = np.zeros((len(self._rows), model.size))
         factors[:, modes] = around
-        weights = port_weights(damped, NetForces(model, self._form.bare.modal_damping), factors, comm)
+        weights = port_weights(model, self._form.bare.modal_damping, damped, factors, comm)
         self._effects = weights[:, self._row_of] * self._gains(damped.frequencies)
 
     def _gains(self, frequencies: np.ndarray) -> np.ndarray:

@@ -43,12 +43,17 @@ class NetForces:
         return dynamic * (y[: self._size] - moved), dynamic * (z[: self._size] - held).conj()
 
 
-def port_weights(damped: Examination, forces: NetForces, factors: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+def port_weights(
+    modal: DenseModel, ratios: Ratios, damped: Examination, factors: np.ndarray, comm: MPI.Comm
+) -> np.ndarray:
     """Bound sums over the modes of input times output, relative to the response. Collective.
 
     The `factors` of the modes have a row for each sum, and the result has a row for each frequency.
     """
     weights = np.zeros((len(damped.frequencies), len(factors)))
+    if not comm.bcast(factors.any()):
+        return weights
+    forces = NetForces(modal, ratios)
 
     def raise_to(estimate: ErrorEstimate, evaluator: Evaluator) -> None:
         [of_inputs], [of_outputs] = directions_of_both_sides(evaluator.model, estimate.norm.partition, _MIXTURES, 1, 0)
@@ -65,9 +70,8 @@ def port_weights(damped: Examination, forces: NetForces, factors: np.ndarray, co
 
         evaluator.local_states(damped.frequencies, mixtures_at, keep)
 
-    if factors.any():
-        for estimate, evaluator in zip(damped.estimates, damped.evaluators, strict=True):
-            raise_to(estimate, evaluator)
+    for estimate, evaluator in zip(damped.estimates, damped.evaluators, strict=True):
+        raise_to(estimate, evaluator)
     return total(comm, weights)
 
 
@@ -76,5 +80,5 @@ def effect_far_above(
 ) -> np.ndarray:
     """Bound the relative change that these dashpots make, which act on modes far above the band. Collective."""
     factors = np.divide(dashpots, model.P[ONE].diagonal() ** 2, out=np.zeros(model.size), where=dashpots > 0)
-    weights = port_weights(damped, NetForces(model, ratios), factors[None], comm)
+    weights = port_weights(model, ratios, damped, factors[None], comm)
     return np.asarray(2 * np.pi * damped.frequencies * weights[:, 0])
