@@ -55,15 +55,13 @@ def arrivals_at_root(comm: MPI.Comm, value: T, receive: Callable[[int, T], None]
     sizes = comm.gather(packed.size)
     with _private(comm) as line:
         for rank in range(comm.size):
-            with agreed(comm):
-                # A sender would wait for ever if rank 0 found no room while it was receiving.
-                if sizes:
-                    np.empty(sizes[rank], np.uint8)
             if comm.rank == rank > 0:
                 line.send(packed, 0)
             with agreed(comm):
-                if comm.rank == 0:
+                if sizes:
                     receive(rank, line.recv(source=rank).value() if rank else value)
+                    # The next sender would wait for ever if rank 0 found no room while it was receiving.
+                    np.empty(sum(sizes[rank + 1 : rank + 2]), np.uint8)
 
 
 def gathered_at_root(comm: MPI.Comm, value: T) -> list[T]:
