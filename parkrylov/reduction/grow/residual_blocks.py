@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parkrylov.analysis.accuracy import even_grid
 from parkrylov.krylov.space import ResidualRun
 from parkrylov.krylov.tall import independent_columns
 from parkrylov.parallel.collectives import on_root
@@ -24,12 +23,12 @@ from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.assess.resonances import count_resonances
 from parkrylov.reduction.grow.correction import Corrector
 from parkrylov.reduction.grow.expansion import FIRST_STEPS, Expansion, Failing
+from parkrylov.reduction.grow.points import Draw, Points
 from parkrylov.reduction.grow.selection import Candidates, leading_mixes, weighted
 from parkrylov.reduction.grow.shifts import carries_waves, first_shift, wave_shift
 from parkrylov.reduction.grow.sketch import Sketch
-from parkrylov.reduction.grow.states import States, most_directions
+from parkrylov.reduction.grow.states import States
 from parkrylov.reduction.projection import Projection, Reduction
-from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.folding import bound
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.frequencies import Band
@@ -52,11 +51,6 @@ _WIDEST_FOR_PORTS = 32
 _WIDEST = 256
 # An iterative solver takes one column at a time, so width saves it nothing.
 _NARROWEST_FOR_AN_ITERATION = 4
-_FEWEST_POINTS = 12
-_CANDIDATES_FOR_EACH_COLUMN = 3
-# With parameters a step samples so many settings at random, and as many that fail. Each gets its share of the grid.
-_SETTINGS = 4
-_LOW_FREQUENCIES = 0.01  # one more lies above this share of the band's top, drawn evenly in its logarithm
 # The basis is gathering resonances while this share of its last quarter went into new ones.
 _SHARE_OF_NEW_RESONANCES = 0.1
 
@@ -72,6 +66,10 @@ class ResidualExpansion(Expansion):
     @property
     def steps(self) -> int:
         return self._run.steps
+
+    @property
+    def _has_begun(self) -> bool:
+        return any(run.steps for run in self.space.runs)
 
     @property
     def _block_rule(self) -> _BlockRule:
@@ -136,7 +134,9 @@ class ResidualExpansion(Expansion):
             if self.is_complete and self._run.steps:
                 break
             size = space.W.size
-            primal, dual = self._residuals(failing) if any(run.steps for run in space.runs) else self._sources()
+            primal, dual = (
+                self._residuals(self._drawn(failing), self._block_width) if self._has_begun else self._sources()
+            )
             self._note_evidence(size, self._absorb(primal, dual))
             self._has_grown = space.W.size > size or not self._run.steps
             self._run.steps += 1
@@ -178,14 +178,17 @@ class ResidualExpansion(Expansion):
         outputs = np.hstack([rows.block() for rows in system.LH.values()])
         return inputs, outputs[:, independent_columns(system.layout, outputs)[0]]
 
-    def _residuals(self, failing: Failing) -> tuple[np.ndarray, np.ndarray]:
-        """Return the primal and the dual combinations that the basis lacks most."""
+    def _drawn(self, failing: Failing) -> Points:
+        draw = Draw(self._band, self.strategy.width, self._block_width, self.space.W.size)
+        return draw.points(self.space.system.description.box, failing)
+
+    def _residuals(self, points: Points, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the primal and the dual combinations that the basis lacks most at these points."""
         space = self.space
         sketch = self.projection.sketch
-        width = self._block_width
         is_real = self._is_real
         assert sketch is not None
-        sides = self._candidates(self.projection.model(space.W.size), self._points(width, failing))
+        sides = self._candidates(points)
         if not sides:
             return self._sources()
         widths = min(self.strategy.width, width), width
@@ -201,8 +204,9 @@ class ResidualExpansion(Expansion):
         return blocks[0], blocks[1]
 
     @phase("sample")
-    def _candidates(self, model: DenseModel, points: dict[Setting, np.ndarray]) -> list[list[Candidates]]:
+    def _candidates(self, points: Points) -> list[list[Candidates]]:
         """Return each target's primal ones, and then the dual ones if W needs those. A singular model has none."""
+        model = self.projection.model(self.space.W.size)
         primals = []
         duals = []
         for target in self._targets:
@@ -217,36 +221,6 @@ class ResidualExpansion(Expansion):
                 if self.strategy.has_distinct_duals and target.has_dual_residuals:
                     duals.append(dual)
         return [parts for parts in (primals, duals) if parts]
-
-    def _points(self, width: int, failing: Failing) -> dict[Setting, np.ndarray]:
-        box = self.space.system.description.box
-        seed = self.space.W.size
-        generator = np.random.default_rng(seed)
-        if not box.free:
-            return {(): self._frequencies(width, failing.get((), np.zeros(0)), generator)}
-        points = {}
-        for setting in [*list(failing)[:_SETTINGS], *box.sample(_SETTINGS, seed)]:
-            known = failing.get(setting, np.zeros(0))
-            grid = self._frequencies(width, known, generator)
-            share = max(2, round(len(grid) / _SETTINGS))
-            # The lowest resonances move too, and an even grid seldom meets them.
-            low = max(self._band[0], self._band[1] * _LOW_FREQUENCIES ** generator.random())
-            of_the_failing = generator.permutation(known)[: share // 2 + 1]
-            points[setting] = np.union1d(of_the_failing, [low, *generator.permutation(grid)[: share - 1]])
-        return points
-
-    def _frequencies(self, width: int, failing: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        """Draw enough for a block of this width. Each gives two real candidates for each direction."""
-        directions = min(self.strategy.width, most_directions(self.space.W.size))
-        fewest = _FEWEST_POINTS if directions == self.strategy.width else _FEWEST_POINTS // 2
-        points = max(fewest, _CANDIDATES_FOR_EACH_COLUMN * width // (2 * directions or 1))
-        low, high = self._band
-        grid = low + (high - low) * (np.arange(points) + generator.random(points)) / points
-        # The even grid has nothing in the lower decades of a wide band.
-        doubtful = failing if len(failing) else even_grid(self._band, 2, 1)
-        below = generator.permutation(doubtful[doubtful < grid[0]])
-        within = generator.permutation(failing[failing >= grid[0]])
-        return np.unique([*below[: points // 2], *within[: points // 3], *grid, high])
 
     def is_still_gathering(self, reduction: Reduction) -> bool:
         model = reduction.model.nominal
