@@ -13,6 +13,11 @@ def count_resonances(model: DenseModel, band: Band) -> int:
     return int((high < 0).sum() - (low < 0).sum())
 
 
+def count_upper_resonances(model: DenseModel, band: Band) -> int:
+    """Count those in the band's upper decade. Lower down, the states of a null space would count too."""
+    return count_resonances(model, (max(band[0], band[1] / 10), band[1]))
+
+
 def unsettled_resonances(model: DenseModel, smaller_size: int, band: Band) -> np.ndarray:
     """Return those in the band, by how much of their shape lies beyond the leading states, the most first.
 

@@ -20,7 +20,7 @@ from parkrylov.krylov.space import ResidualRun
 from parkrylov.krylov.tall import independent_columns
 from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.ledger import phase
-from parkrylov.reduction.assess.resonances import count_resonances
+from parkrylov.reduction.assess.resonances import count_upper_resonances
 from parkrylov.reduction.grow.correction import Corrector
 from parkrylov.reduction.grow.expansion import FIRST_STEPS, Expansion, Failing
 from parkrylov.reduction.grow.points import Draw, Points
@@ -227,7 +227,9 @@ class ResidualExpansion(Expansion):
         earlier = model.size * 3 // 4
 
         def gained() -> int:
-            return count_resonances(model, self._band) - count_resonances(model.truncated(earlier), self._band)
+            return count_upper_resonances(model, self._band) - count_upper_resonances(
+                model.truncated(earlier), self._band
+            )
 
         expected = _SHARE_OF_NEW_RESONANCES * (model.size - earlier)
         return earlier > 0 and on_root(self.space.system.comm, gained) > expected
