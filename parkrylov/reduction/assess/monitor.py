@@ -15,13 +15,14 @@ from dataclasses import replace
 import numpy as np
 
 from parkrylov.analysis.accuracy import SHARPEST, ErrorNorm, even_grid
+from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.ledger import phase
 from parkrylov.parallel.sharing import shared_long_tasks
 from parkrylov.reduction.assess.box import BoxSearch
 from parkrylov.reduction.assess.climb import deepest_dip, depths
 from parkrylov.reduction.assess.findings import NEWLY_WATCHED, Assessment, Examination, Findings
 from parkrylov.reduction.assess.gauge import Gauge, Sample
-from parkrylov.reduction.assess.resonances import unsettled_resonances
+from parkrylov.reduction.assess.resonances import count_upper_resonances, unsettled_resonances
 from parkrylov.reduction.form import Form
 from parkrylov.systems.factors.parameters import Setting
 
@@ -29,9 +30,10 @@ from parkrylov.systems.factors.parameters import Setting
 _EVEN_POINTS = 9
 _POINTS_PER_DECADE = 1.5
 _CORNERS = 4
-# Examining so many states costs more than many steps, and the worst of their peaks is far above the watched points.
+# Examining so many states costs more than many steps, and the worst of so many peaks is far above the watched points.
 # So those must pass by a larger margin, and so must this many of the resonances that have settled least.
 _LARGE = 600
+_MANY_PEAKS = 50
 _UNSETTLED_RESONANCES = 6
 
 
@@ -44,6 +46,7 @@ class Monitor:
         self._search = BoxSearch(self._gauge)
         self._grid = even_grid(form.sampled_band, _EVEN_POINTS, _POINTS_PER_DECADE)
         self._unsettled = np.zeros(0)
+        self._has_many_peaks = False
         self._zero_entries: Sequence[int] = ()
         box = form.space.system.description.box
         settings = list(dict.fromkeys([*box.corners(_CORNERS), box.centre]))
@@ -85,12 +88,19 @@ class Monitor:
 
     def _sample_the_watched(self, smaller_size: int) -> list[Assessment]:
         caution = self._form.problem.caution
-        if self._gauge.reduction.model.size < _LARGE:
+        if not self._is_large_with_many_peaks():
             return self._sampled(caution.margin)
         watched = self._sampled(caution.large_margin)
         if not watched[0].fails and self._watch_unsettled_resonances(smaller_size):
             return self._sampled(caution.large_margin)
         return watched
+
+    def _is_large_with_many_peaks(self) -> bool:
+        model = self._gauge.reduction.model
+        if model.size >= _LARGE and not self._has_many_peaks:
+            peaks = on_root(self._form.comm, lambda: count_upper_resonances(model.nominal, self._gauge.band))
+            self._has_many_peaks = peaks >= _MANY_PEAKS
+        return self._has_many_peaks
 
     def _sampled(self, margin: float) -> list[Assessment]:
         gauge = self._gauge
