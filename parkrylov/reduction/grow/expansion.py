@@ -1,6 +1,7 @@
 """What both ways of growing a basis share."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,13 @@ _MOVES_OFF_A_POLE = 3
 FIRST_STEPS = 3
 
 Failing = dict[Setting, np.ndarray]  # the frequencies that need more, for each setting of the parameters
+
+
+class Sampling(NamedTuple):
+    """It says to take so many samples, with so many steps each."""
+
+    samples: int
+    steps: int
 
 
 class Expansion(ABC):
@@ -55,6 +63,11 @@ class Expansion(ABC):
         """Return the most vectors that the next step adds."""
 
     @property
+    def sample_width(self) -> int:
+        """Return the vectors that a step of a sample adds, or 0 if it takes no samples."""
+        return 0
+
+    @property
     @abstractmethod
     def is_complete(self) -> bool:
         """Return whether further steps at this shift can add nothing."""
@@ -68,6 +81,10 @@ class Expansion(ABC):
         smaller_size = self._grow(steps, failing)
         self._keep_nonsingular()
         return self.space.W.size if self.is_complete else smaller_size
+
+    def sample(self, sampling: Sampling, failing: Failing) -> None:
+        """Take in true solutions: at the open shift, and then at the points of the largest residuals."""
+        raise NotImplementedError
 
     def grow_at(self, frequency: float, setting: Setting) -> None:
         """Open a shift at this very point, and make the fewest steps there."""

@@ -9,6 +9,9 @@
 Unless its damping is proportional, a second-order system's residuals have a higher rank than its ports, and a wide
 solve costs little more than a narrow one. The factorisation only preconditions, so it may be inexact, and for waves it
 is the real, indefinite part of P at a frequency inside the band.
+
+Where factorisations are cheap, greedy sampling comes between the steps. A sample is a shift at the worst point, whose
+blocks stay beside it. They add the true solution there, and then its derivatives.
 """
 
 from collections.abc import Sequence
@@ -22,10 +25,10 @@ from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.assess.resonances import count_upper_resonances
 from parkrylov.reduction.grow.correction import Corrector
-from parkrylov.reduction.grow.expansion import FIRST_STEPS, Expansion, Failing
+from parkrylov.reduction.grow.expansion import FIRST_STEPS, Expansion, Failing, Sampling
 from parkrylov.reduction.grow.points import Draw, Points
-from parkrylov.reduction.grow.selection import Candidates, leading_mixes, weighted
-from parkrylov.reduction.grow.shifts import carries_waves, first_shift, wave_shift
+from parkrylov.reduction.grow.selection import Candidates, leading_mixes, weighted, worst_points
+from parkrylov.reduction.grow.shifts import beside_the_axis, carries_waves, first_shift, wave_shift
 from parkrylov.reduction.grow.sketch import Sketch
 from parkrylov.reduction.grow.states import States
 from parkrylov.reduction.projection import Projection, Reduction
@@ -51,6 +54,7 @@ _WIDEST_FOR_PORTS = 32
 _WIDEST = 256
 # An iterative solver takes one column at a time, so width saves it nothing.
 _NARROWEST_FOR_AN_ITERATION = 4
+_BESIDE_A_SAMPLE = 0.05  # of its frequency, for its later steps
 # The basis is gathering resonances while this share of its last quarter went into new ones.
 _SHARE_OF_NEW_RESONANCES = 0.1
 
@@ -82,6 +86,11 @@ class ResidualExpansion(Expansion):
         return int(np.clip(self._block_rule.share_of_the_basis * self.space.W.size, narrowest, _WIDEST))
 
     @property
+    def sample_width(self) -> int:
+        ports = self.strategy.width
+        return 0 if ports > _NARROWEST else ports * (2 if self.space.W.is_real else 1) * self.space.W.field_count
+
+    @property
     def _is_real(self) -> bool:
         """Return whether the residuals are combined into real columns."""
         return self.space.W.is_real and (self._run.real_part or not self._run.shift.imag)
@@ -98,7 +107,8 @@ class ResidualExpansion(Expansion):
     @property
     def first_steps(self) -> int:
         """Return none for a checkpoint, which may have converged and must not grow each time that it is resumed."""
-        return max(0, FIRST_STEPS - self._run.steps)
+        steps = sum(run.steps for run in self.space.runs)
+        return max(0 if self._run.steps else 1, FIRST_STEPS - steps)
 
     def start(self, band: Band) -> None:
         space = self.space
@@ -142,6 +152,33 @@ class ResidualExpansion(Expansion):
             self._run.steps += 1
             space.end_step()
         return self._run.size_before
+
+    def sample(self, sampling: Sampling, failing: Failing) -> None:
+        self._sample_at_the_shift(sampling.steps)
+        if sampling.samples == 1:
+            return
+        points = self._drawn(failing)
+        for frequency, setting in self._worst_of(points, sampling.samples - 1):
+            if self.space.W.size < self.space.system.size:
+                self.open(beside_the_axis(frequency, np.concatenate(list(points.values()))), setting)
+                self._sample_at_the_shift(sampling.steps)
+
+    def _worst_of(self, points: Points, count: int) -> list[tuple[float, Setting]]:
+        sketch = self.projection.sketch
+        assert sketch is not None
+        parts = [part for of_a_side in self._candidates(points) for part in of_a_side]
+        with phase("sample"):
+            return on_root(self.space.system.comm, lambda: worst_points(sketch, parts, count))
+
+    def _sample_at_the_shift(self, steps: int) -> None:
+        """These steps say nothing of the rest of the band, so they are no evidence for the estimate."""
+        frequency = self._run.shift.imag / (2 * np.pi)
+        beside = frequency * np.array([1 - _BESIDE_A_SAMPLE, 1 + _BESIDE_A_SAMPLE])
+        for frequencies in [np.array([frequency]), *[beside] * (steps - 1)]:
+            if self.space.W.size < self.space.system.size:
+                points = {self._run.setting: np.unique(np.clip(frequencies, *self._band))}
+                self._absorb(*self._residuals(points, self.strategy.width))
+                self.space.end_step()
 
     def _note_evidence(self, size: int, new_directions: int) -> None:
         """Let the estimate compare with the latest basis that has since gained a new direction for each port.

@@ -11,6 +11,7 @@ from parkrylov.analysis.partition import WHOLE
 from parkrylov.analysis.targets import Target
 from parkrylov.reduction.grow.sketch import Sketch
 from parkrylov.reduction.grow.states import Side, States
+from parkrylov.systems.factors.parameters import Setting
 
 # A residual counts for no more than this times the upper quartile, so that rounding at one point cannot fill a block.
 _LARGEST_RESIDUAL = 30
@@ -75,6 +76,24 @@ def leading_mixes(
         pairs = zip(pieces, parts, strict=True)
         mixes.append([piece.reshape(*part.shape, chosen.shape[1]) * part.weights[:, :, None] for piece, part in pairs])
     return mixes
+
+
+def worst_points(sketch: Sketch, parts: list[Candidates], count: int) -> list[tuple[float, Setting]]:
+    """Return the frequencies and settings of the largest residuals, each less what those before it span.
+
+    The residuals of neighbouring points are nearly parallel, so one sample serves them all.
+    """
+    sizes = []
+    points = []
+    for part in parts:
+        side = part.side
+        residuals = sketch.residuals(side) * part.weights
+        triangle, order = la.qr(residuals.reshape(len(residuals), -1), mode="r", pivoting=True)
+        settings = [setting for setting, number in side.settings for _ in range(number)]
+        places = order[: len(triangle.diagonal())] // part.shape[1]
+        sizes += np.abs(triangle.diagonal()).tolist()
+        points += [(float(side.points[place].imag / (2 * np.pi)), settings[place]) for place in places]
+    return list(dict.fromkeys(points[k] for k in np.argsort(np.negative(sizes), kind="stable")))[:count]
 
 
 def _decomposed(sketch: Sketch, parts: list[Candidates], is_real: bool) -> tuple[np.ndarray, np.ndarray]:

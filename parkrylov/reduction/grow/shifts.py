@@ -71,8 +71,7 @@ def next_shift(
     if not len(stretches):
         return None
     start, stop = max(stretches, key=lambda stretch: excess[stretch[0] : stretch[1]].sum())
-    lowest = frequencies[frequencies > 0][0] / 10
-    omega = 2 * np.pi * np.maximum(frequencies[start:stop], lowest)
+    omega = 2 * np.pi * np.maximum(frequencies[start:stop], _in_place_of_zero(frequencies))
     low = omega[0]
     high = omega[-1]
     worst = omega[np.argmax(excess[start:stop])]
@@ -89,3 +88,23 @@ def next_shift(
         if all(abs(candidate - shift) > 2 * candidate.real for shift in used):
             return candidate
     return None
+
+
+def at_the_worst(frequencies: np.ndarray, excess: np.ndarray, used: Sequence[complex]) -> complex | None:
+    """Return a shift just off the axis, at the frequency with most `excess` that has none beside it yet."""
+    for place in np.argsort(-excess, kind="stable")[: np.count_nonzero(excess)]:
+        shift = beside_the_axis(frequencies[place], frequencies)
+        if all(abs(shift - other) > (_BESIDE_THE_WORST - 1) * abs(shift) for other in used):
+            return shift
+    return None
+
+
+def beside_the_axis(frequency: float, among: np.ndarray) -> complex:
+    """Return the shift for one of these frequencies."""
+    rate = 2 * np.pi * max(frequency, _in_place_of_zero(among))
+    return _amid(rate, rate)
+
+
+def _in_place_of_zero(frequencies: np.ndarray) -> float:
+    """Return a frequency below all that are positive, as a matrix may be singular at 0 Hz."""
+    return float(frequencies[frequencies > 0].min() / 10)
