@@ -2,6 +2,8 @@
 
 from typing import Protocol
 
+from parkrylov.errors import OutOfMemory
+from parkrylov.parallel.collectives import tell
 from parkrylov.reduction.assess.findings import Findings
 from parkrylov.reduction.assess.monitor import Monitor
 from parkrylov.reduction.form import Form
@@ -36,8 +38,20 @@ class BandStage:
 
     def grow(self, decision: Decision) -> int:
         if decision.shift is not None:
-            self._expansion.open(decision.shift, decision.setting)
+            self._move(decision.shift, decision)
         return self._expansion.grow(decision.steps, decision.failing)
+
+    def _move(self, shift: complex, decision: Decision) -> None:
+        """Open the shift and take any samples, or stay at the last one if a complex factor does not fit."""
+        try:
+            self._expansion.open(shift, decision.setting)
+            if decision.sampling:
+                self._expansion.sample(decision.sampling, decision.failing)
+        except OutOfMemory:
+            if not shift.imag:
+                raise
+            tell(self._expansion.space.system.comm, "a complex factor does not fit, so only real shifts follow")
+            self._control.do_without_complex_shifts()
 
     def assess(self, smaller_size: int, *, is_last: bool = False) -> Findings:
         return self._monitor.assess(smaller_size, is_last=is_last)

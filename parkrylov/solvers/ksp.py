@@ -15,8 +15,8 @@ from parkrylov.parallel.sparse import from_petsc, to_petsc
 from parkrylov.solvers import mumps
 from parkrylov.solvers.options import FACTORING_PRECONDITIONERS, SolverOptions
 
-# The cost of a set-up in block solves, for solvers that do not count their work.
-_ASSUMED_SET_UP_COST = 10.0
+# A solver that does not count its work is taken to read so many entries in a block solve, for each of the matrix.
+_ASSUMED_FILL = 30
 _ROUGH_TOLERANCE = 1e-2
 
 
@@ -146,9 +146,11 @@ class KrylovSolver:
         finally:
             self._release()
 
-    def solves_per_factorization(self) -> float:
-        """Return how many block solves cost as much as the set-up, from the solver's own counts."""
-        return self._mumps.solves_per_factorization() if self._mumps else _ASSUMED_SET_UP_COST
+    def counts(self) -> tuple[float, float]:
+        """Return the flops of the set-up beyond its overhead, and the entries that a block solve reads. Collective."""
+        if self._mumps:
+            return self._mumps.counts()
+        return 0.0, _ASSUMED_FILL * self.matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
 
     def set_roughness(self, is_rough: bool) -> None:
         """Say whether an iteration may stop early, unless the user has set its tolerance."""

@@ -35,10 +35,6 @@ _LARGEST_FOR_PORD = 400_000
 _ESTIMATES = {(False, False): 15, (False, True): 17, (True, False): 30, (True, True): 31}
 # MUMPS chooses its ordering by size, and this is past its threshold for small matrices.
 _PROBE_SIZE = 20_000
-# A solve makes 4 flops for each entry of the factor, at about a fifteenth of the factorisation's flop rate.
-_FLOPS_IN_THE_TIME_OF_SOLVING_ONE_ENTRY = 60
-# Assembling, scaling and testing a factor cost about this many block solves.
-_SET_UP_OVERHEAD = 15
 
 WORKSPACE_MARGINS = (100, 400, 2000, 20000)  # in percent, to be tried in turn
 WAYS_TO_SAVE_MEMORY = (
@@ -140,12 +136,11 @@ class MumpsFactor:
             raise OutOfMemory(f"the factorisation {shortage}. {WAYS_TO_SAVE_MEMORY}")
         warn(f"by MUMPS's guess at its compression (-mat_mumps_icntl_38), the factorisation {shortage}")
 
-    def solves_per_factorization(self) -> float:
-        flops = self._factor.getMumpsRinfog(3)
+    def counts(self) -> tuple[float, float]:
+        """Return the flops that the factorisation took, and the entries that it has."""
         entries = self._factor.getMumpsInfog(29)
-        if entries < 0:  # a count too large for an integer is given in millions, negated
-            entries *= -1e6
-        return _SET_UP_OVERHEAD + flops / (_FLOPS_IN_THE_TIME_OF_SOLVING_ONE_ENTRY * max(entries, 1))
+        # A count too large for an integer is given in millions, negated.
+        return self._factor.getMumpsRinfog(3), entries if entries >= 0 else -1e6 * entries
 
     def solve(self, block: np.ndarray, transpose: bool) -> np.ndarray:
         """Return A^-1 X or A^-T X, for all columns in one pass over the factor. Collective."""

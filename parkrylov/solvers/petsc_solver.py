@@ -17,6 +17,7 @@ from parkrylov.parallel.rows import Rows
 from parkrylov.parallel.runtime import COMPLEX_BUILD, apply_real_operator
 from parkrylov.solvers.ksp import KrylovSolver
 from parkrylov.solvers.options import SolverOptions
+from parkrylov.solvers.protocol import Costs
 
 
 class PetscSolver:
@@ -39,8 +40,12 @@ class PetscSolver:
     def predicted_needs(self) -> list[Node] | None:
         return self._ksp.predicted_needs()
 
-    def solves_per_set_up(self) -> float:
-        return self._ksp.solves_per_factorization()
+    def costs(self, *, is_real: bool | None = None) -> Costs:
+        flops, entries = self._ksp.counts()
+        is_doubled = self._is_doubled if is_real is None else not (is_real or COMPLEX_BUILD)
+        # The real form of a complex matrix has twice the rows in each dense block of its factors.
+        rows = 2.0 ** (is_doubled - self._is_doubled)
+        return Costs.of_factors(rows**3 * flops, rows**2 * entries)
 
     @phase("factorize")
     def set_up(self) -> None:

@@ -7,6 +7,11 @@ import numpy as np
 from parkrylov.parallel.memory import Node
 from parkrylov.parallel.rows import Rows
 
+# A solve makes 4 flops for each entry of the factor, at about a fifteenth of the factorisation's flop rate.
+_FLOPS_IN_THE_TIME_OF_SOLVING_ONE_ENTRY = 60
+# Assembling, scaling and testing a factor cost about this many block solves.
+SET_UP_OVERHEAD = 15
+
 
 class Traits(NamedTuple):
     """These decide how a basis is grown and confirmed."""
@@ -14,6 +19,19 @@ class Traits(NamedTuple):
     is_exact: bool  # but for rounding, as a Krylov sequence needs
     takes_any_shift: bool  # and not only the real ones, at which a structure's matrix is definite
     solves_blocks: bool  # for little more than the price of one column
+
+
+class Costs(NamedTuple):
+    """They are counted in the flops that a product of dense matrices would make in the same time."""
+
+    set_up: float
+    solve: float  # of one block
+
+    @classmethod
+    def of_factors(cls, flops: float, entries: float) -> "Costs":
+        """Return those of a factorisation that takes so many flops, and leaves so many entries."""
+        solve = _FLOPS_IN_THE_TIME_OF_SOLVING_ONE_ENTRY * entries
+        return cls(flops + SET_UP_OVERHEAD * solve, solve)
 
 
 class Solver(Protocol):
@@ -35,8 +53,8 @@ class Solver(Protocol):
     def set_up(self) -> None:
         """Factorise the loaded matrix, or build its preconditioner."""
 
-    def solves_per_set_up(self) -> float:
-        """Return how many block solves cost as much as the set-up."""
+    def costs(self, *, is_real: bool | None = None) -> Costs:
+        """Return those of the matrix that is set up, or of a real or a complex one with its pattern."""
 
     def solve(
         self, block: np.ndarray, *, adjoint: bool = False, refine: bool = False, rough: bool = False

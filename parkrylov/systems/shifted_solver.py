@@ -17,12 +17,12 @@ from parkrylov.parallel.sparse import SparseMatrix
 from parkrylov.solvers.choice import new_solver
 from parkrylov.solvers.gmres import gmres
 from parkrylov.solvers.options import SolverOptions
+from parkrylov.solvers.protocol import Costs
 from parkrylov.systems.factored import FactoredMatrix, Operator
 from parkrylov.systems.factors.folding import rebound
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.terms import INTEGRAL, Power, Terms
 
-_COST_OF_AN_UNSEEN_FACTORIZATION = 15.0  # in block solves
 _BESIDE_A_PEAK = 1.001
 NO_EQUATION = (
     "the equations leave some unknowns free: a magnetic potential needs a gauge (a tree, Coulomb's, or a small "
@@ -178,8 +178,12 @@ class ShiftedSolver:
     def description(self) -> str:
         return self._solver.description
 
-    def solves_per_factorization(self) -> float:
-        return _COST_OF_AN_UNSEEN_FACTORIZATION if self.shift is None else self._solver.solves_per_set_up()
+    def costs(self, s: complex | None = None) -> Costs:
+        """Return those of the factorisation that it holds, or of one at s. It knows of none before its first."""
+        if self.shift is None:
+            return Costs(0.0, 0.0)
+        is_real = None if s is None else not s.imag and all(term.is_real for term in self._P.values())
+        return self._solver.costs(is_real=is_real)
 
     def predicted_needs(self, s: complex) -> list[Node] | None:
         """The memory that factoring P(s) would take on each node, if the solver can tell. Collective."""

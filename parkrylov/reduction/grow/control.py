@@ -1,6 +1,6 @@
-"""Whether to go on at the open shift, open another, or give up. Work is counted, never timed, so runs repeat."""
+"""Whether to go on at the open shift, open another, or give up."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,8 +8,10 @@ from parkrylov.parallel.collectives import on_root
 from parkrylov.phrases import counted
 from parkrylov.reduction.assess.findings import Findings
 from parkrylov.reduction.assess.resonances import count_resonances
-from parkrylov.reduction.grow.expansion import FIRST_STEPS, Expansion, Failing
-from parkrylov.reduction.grow.shifts import next_shift
+from parkrylov.reduction.grow.expansion import FIRST_STEPS, Expansion, Failing, Sampling
+from parkrylov.reduction.grow.progress import Move, Progress
+from parkrylov.reduction.grow.shifts import at_the_worst, next_shift
+from parkrylov.reduction.grow.work import Pace, Work
 from parkrylov.systems.factors.parameters import Setting
 
 # Steps between two estimates may be this many, or add a third to the work done, so that little of it is overshoot.
@@ -19,13 +21,14 @@ _STEPS_MADE_FOR_EACH_MORE = 3
 # estimates take most of the time, and the share is doubled.
 _LEAST_GROWTH = 0.04
 _LARGE_BASIS = 1000
-# A shift is fruitless unless it finds resonances, or takes the digits that are left below this share of the fewest.
+# A shift is fruitless unless it finds resonances, or takes the digits that are left below this share of what they
+# were after the last fruitful one.
 _FRUITFUL = 0.9
 # The estimate swings by digits while a basis is far from converged. So a run is given up only after so many fruitless
 # shifts in a row, in which the basis has doubled or could not grow.
 _FRUITLESS_SHIFTS = 3
-# A new shift is expected to finish within the cost of this many factorisations, and the steps spent at the last.
-_COST_OF_A_NEW_SHIFT = 3
+_MOST_STEPS_OF_A_SAMPLE = 4  # further derivatives gain less than a new sample does
+_SAMPLING_OVER_EVIDENCE = 3
 # The small dense problems of a larger basis take minutes each.
 _LARGEST_BASIS = 4000
 # A basis converges within this many times the size of the compressed model, and this many steps.
@@ -41,33 +44,19 @@ class Decision:
     shift: complex | None = None
     setting: Setting = ()  # of the parameters, at the shift
     failing: Failing = field(default_factory=dict)
+    sampling: Sampling | None = None  # from the shift on, before the steps
     steps_left: float = np.inf  # a guess, which is infinite while the errors do not fall
     shortfall: str = ""
 
+    @property
+    def kind(self) -> Move:
+        if self.sampling:
+            return Move.SAMPLES
+        return Move.COMPLEX_SHIFT if self.shift and self.shift.imag else Move.REAL_SHIFT
 
-@dataclass
-class _Progress:
-    """It records how the fewest digits left have fallen with the steps at one shift."""
-
-    steps: list[int] = field(default_factory=list)
-    digits_left: list[float] = field(default_factory=list)
-
-    def record(self, steps: int, digits_left: float) -> None:
-        self.steps.append(steps)
-        self.digits_left.append(min([digits_left, *self.digits_left]))
-
-    def steps_left(self) -> float:
-        """Extrapolate at the rate of the later half of the steps so far."""
-        if len(self.steps) < 2:
-            return np.inf
-        halfway = np.argmin(np.abs(np.array(self.steps[:-1]) - self.steps[-1] / 2))
-        gained = self.digits_left[halfway] - self.digits_left[-1]
-        return self.digits_left[-1] * (self.steps[-1] - self.steps[halfway]) / gained if gained > 0 else np.inf
-
-    def has_stalled(self, factorization_cost: float) -> bool:
-        """Return whether a new shift promises to be cheaper than going on. The cost is in block steps."""
-        spent = self.steps[-1] - self.steps[0]
-        return spent >= factorization_cost and self.steps_left() > _COST_OF_A_NEW_SHIFT * factorization_cost + spent
+    @property
+    def new_shifts(self) -> int:
+        return self.sampling.samples if self.sampling else int(self.shift is not None)
 
 
 class Control:
@@ -77,7 +66,8 @@ class Control:
         self._expansion = expansion
         self._space = expansion.space
         self._max_size = max_size
-        self._progress = _Progress()
+        self._progress = Progress()
+        self._is_real_only = not self._space.solver.traits.takes_any_shift
         self._examinations = 0  # each costs about a step
         self._fruitless_shifts = 0
         self._fewest_digits_left = np.inf
@@ -90,14 +80,46 @@ class Control:
         progress = self._progress
         if findings.examinations:
             self._examinations += 1
-        progress.record(expansion.steps + self._examinations, findings.digits_left)
+        progress.record(expansion.steps + self._examinations, self._space.W.size, findings.digits_left)
         if shortfall := self._why_too_large():
             return Decision(shortfall=shortfall)
-        is_spent = expansion.is_complete and len(progress.steps) > 1
-        has_stalled = progress.has_stalled(self._space.solver.solves_per_factorization())
-        if is_spent or (has_stalled and not expansion.is_still_gathering(findings.reduction)):
-            return self._leave_shift(findings, is_spent=is_spent)
+        work = Work(self._space, sum(len(assessment.estimates) for assessment in findings.assessments))
+        moves = self._moves(findings, work)
+        if expansion.is_complete and len(progress.records) > 1:
+            return self._leave_shift(findings, moves[0], is_spent=True)
+        cheaper = [
+            move for move in moves if progress.favours(move.kind, work.of_a_factorization(move.shift or 0), work)
+        ]
+        if cheaper and not expansion.is_still_gathering(findings.reduction):
+            return self._leave_shift(findings, cheaper[0], is_spent=False)
         return Decision(self._next_steps(), failing=findings.failing, steps_left=progress.steps_left())
+
+    def do_without_complex_shifts(self) -> None:
+        self._is_real_only = True
+        self._progress = Progress()
+
+    def _moves(self, findings: Findings, work: Work) -> list[Decision]:
+        """Return the ways to leave the open shift, the most helpful first. One has no shift if there is no other."""
+        worst = findings.worst
+        used = self._space.shifts_at(worst.setting)
+        shift = next_shift(worst.frequencies, worst.excess, used, real_only=self._is_real_only)
+        move = Decision(shift=shift, setting=worst.setting, failing=findings.failing)
+        may_sample = self._expansion.sample_width and not self._is_real_only
+        point = at_the_worst(worst.frequencies, worst.excess, used) if may_sample else None
+        if point is None:
+            return [move]
+        sampling = self._sampling(work, work.of_a_factorization(point))
+        sample = replace(move, steps=self._expansion.fewest_steps, shift=point, sampling=sampling)
+        # A real factor gains less, but may be worth its price where a complex one is not.
+        return [sample] if shift is None or shift.imag else [sample, move]
+
+    def _sampling(self, work: Work, factorization: float) -> Sampling:
+        """A sample's steps may cost as much as its factorisation, and all samples a few times the step after them."""
+        step = work.of_repeating(Pace(1, self._expansion.sample_width), 1)
+        steps = int(np.clip(factorization / step, 1, _MOST_STEPS_OF_A_SAMPLE))
+        evidence = work.of_repeating(Pace(1, self._expansion.step_width), 1)
+        affordable = _SAMPLING_OVER_EVIDENCE * evidence / (factorization + steps * step)
+        return Sampling(max(1, int(affordable)), steps)
 
     def _why_too_large(self) -> str:
         size = self._space.W.size
@@ -111,7 +133,7 @@ class Control:
         expansion = self._expansion
         size = self._space.W.size
         # Blocks of residuals widen as the basis grows, and a run that was resumed knows no rate yet.
-        made = min(expansion.steps, size / expansion.step_width) if len(self._progress.steps) > 1 else 0
+        made = min(expansion.steps, size / expansion.step_width) if len(self._progress.records) > 1 else 0
         most = max(_STEPS_ALWAYS_ALLOWED, made / _STEPS_MADE_FOR_EACH_MORE)
         steps = int(np.clip(self._progress.steps_left() / 2, expansion.fewest_steps, most))
         growth = _LEAST_GROWTH if size < _LARGE_BASIS else 2 * _LEAST_GROWTH
@@ -125,21 +147,19 @@ class Control:
         if findings.digits_left < _FRUITFUL * self._fewest_digits_left or resonances > self._most_resonances:
             self._fruitless_shifts = 0
             self._fruitful_size = self._space.W.size
+            self._fewest_digits_left = min(self._fewest_digits_left, findings.digits_left)
         else:
             self._fruitless_shifts += 1
-        self._fewest_digits_left = min(self._fewest_digits_left, findings.digits_left)
         self._most_resonances = max(self._most_resonances, resonances)
 
-    def _leave_shift(self, findings: Findings, *, is_spent: bool) -> Decision:
+    def _leave_shift(self, findings: Findings, move: Decision, *, is_spent: bool) -> Decision:
         space = self._space
-        worst = findings.worst
         self._note_fruit(findings)
-        self._progress = _Progress()
-        used = space.shifts_at(worst.setting)
-        shift = next_shift(worst.frequencies, worst.excess, used, real_only=not space.solver.traits.takes_any_shift)
+        self._examinations = 0
+        self._progress.start_anew(move.kind, move.new_shifts)
         has_had_its_chance = is_spent or space.W.size >= 2 * self._fruitful_size
         is_fruitless = self._fruitless_shifts >= _FRUITLESS_SHIFTS and has_had_its_chance
         # Without another shift to try, as an iterative solver soon is, the run goes on at this one while it can.
-        if is_fruitless or (shift is None and is_spent):
+        if is_fruitless or (move.shift is None and is_spent):
             return Decision(shortfall=f"the estimate stagnated, and {len(space.shifts)} shifts did not lower it")
-        return Decision(shift=shift, setting=worst.setting, failing=findings.failing)
+        return move
