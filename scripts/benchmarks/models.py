@@ -83,7 +83,32 @@ def mesh(side: str, ports: str) -> parkrylov.System:
     return parkrylov.higher_order([G.tocsr(), C.tocsr()], B=_random_ports(size, int(ports)))
 
 
+def heat(columns: str, rows: str) -> parkrylov.System:
+    """A flow sensor of 4 x 2 mm: water passes a heater on a glass wall, and two sensors beside it, at up to 0.1 m/s.
+
+    The finite volumes are square, and take the water's temperature from upstream. The Peclet number reaches 2,800.
+    """
+    width = int(columns)
+    height = int(rows)
+    step = 4e-3 / width
+    wall = height // 10
+    is_water = np.arange(height) >= wall
+    conductivities = np.where(is_water, 0.6, 1.1)
+    capacities = np.where(is_water, 4.2e6, 1.9e6)
+    place = np.clip((np.arange(height) + 0.5 - wall) / (height - wall), 0, 1)
+    speeds = 4 * place * (1 - place)
+    rise = sp.diags([1.0, -1.0], [0, 1], (height - 1, height))
+    across = rise.T @ sp.diags(2 / (1 / conductivities[1:] + 1 / conductivities[:-1])) @ rise
+    along = _path(width) + sp.diags(2 * np.eye(1, width)[0])  # the inlet is cold
+    K = sp.kron(along, sp.diags(conductivities)) + sp.kron(sp.identity(width), across)
+    flow = sp.kron(sp.diags([1.0, -1.0], [0, -1], (width, width)), sp.diags(step * capacities * speeds))
+    C = sp.kron(sp.identity(width), sp.diags(step**2 * capacities))
+    upstream, heater, downstream = (sp.eye(1, width * height, width * k // 20 * height + wall - 1) for k in (7, 8, 9))
+    P = [(1, K.tocsr()), ("speed", flow.tocsr()), ("s", C.tocsr())]
+    return parkrylov.from_terms(P=P, B=heater.T, L=sp.vstack([upstream, downstream]), parameters={"speed": (0, 0.1)})
+
+
 def build(name: str, *words: str) -> parkrylov.System:
     """One of those above, or one of the library's examples."""
-    own = {"plate": plate, "layered": layered, "design": design, "room": room, "mesh": mesh}
+    own = {make.__name__: make for make in (plate, layered, design, room, mesh, heat)}
     return own[name](*words) if name in own else parkrylov.example(name, int(words[0]))
