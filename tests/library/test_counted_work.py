@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import parkrylov
 from parkrylov.interface.models import unwrap
 from parkrylov.reduction.grow.progress import Move, Progress
+from parkrylov.reduction.grow.shifts import at_the_worst, without_zero
 from parkrylov.reduction.grow.work import Work
 from parkrylov.solvers.protocol import Costs
 
@@ -55,6 +56,13 @@ def test_a_move_is_repeated_if_it_has_paid(digits_after_it, is_repeated):
 @given(st.lists(st.floats(0.01, 12), min_size=1, max_size=8), st.floats(8, 14), st.sampled_from(Move))
 def test_what_is_not_worth_a_cheap_factor_is_not_worth_a_dearer_one(digits, exponent, move):
     assert favours(digits, 3 * 10**exponent, move) <= favours(digits, 10**exponent, move)
+
+
+@pytest.mark.parametrize(("frequencies", "expected"), [([0.0], 10.0), ([0.0, 2.0], 0.2)])
+def test_a_miss_at_0_hz_is_sampled_above_it(frequencies, expected):
+    excess = np.eye(len(frequencies))[0]
+    shift = at_the_worst(without_zero(np.array(frequencies), top=100.0), excess, used=[])
+    assert shift.imag == pytest.approx(2 * np.pi * expected)
 
 
 def test_the_cost_of_a_complex_factor_is_foreseen_from_a_real_one():

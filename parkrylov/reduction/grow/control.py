@@ -10,7 +10,7 @@ from parkrylov.reduction.assess.findings import Findings
 from parkrylov.reduction.assess.resonances import count_resonances
 from parkrylov.reduction.grow.expansion import FIRST_STEPS, Expansion, Failing, Sampling
 from parkrylov.reduction.grow.progress import Move, Progress
-from parkrylov.reduction.grow.shifts import at_the_worst, next_shift
+from parkrylov.reduction.grow.shifts import at_the_worst, next_shift, without_zero
 from parkrylov.reduction.grow.work import Pace, Work
 from parkrylov.systems.factors.parameters import Setting
 
@@ -102,10 +102,11 @@ class Control:
         """Return the ways to leave the open shift, the most helpful first. One has no shift if there is no other."""
         worst = findings.worst
         used = self._space.shifts_at(worst.setting)
-        shift = next_shift(worst.frequencies, worst.excess, used, real_only=self._is_real_only)
+        frequencies = without_zero(worst.frequencies, findings.promised_band[1])
+        shift = next_shift(frequencies, worst.excess, used, real_only=self._is_real_only)
         move = Decision(shift=shift, setting=worst.setting, failing=findings.failing)
         may_sample = self._expansion.sample_width and not self._is_real_only
-        point = at_the_worst(worst.frequencies, worst.excess, used) if may_sample else None
+        point = at_the_worst(frequencies, worst.excess, used) if may_sample else None
         if point is None:
             return [move]
         sampling = self._sampling(work, work.of_a_factorization(point))

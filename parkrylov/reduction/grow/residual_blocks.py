@@ -28,7 +28,7 @@ from parkrylov.reduction.grow.correction import Corrector
 from parkrylov.reduction.grow.expansion import FIRST_STEPS, Expansion, Failing, Sampling
 from parkrylov.reduction.grow.points import Draw, Points
 from parkrylov.reduction.grow.selection import Candidates, leading_mixes, weighted, worst_points
-from parkrylov.reduction.grow.shifts import beside_the_axis, carries_waves, first_shift, wave_shift
+from parkrylov.reduction.grow.shifts import beside_the_axis, carries_waves, first_shift, wave_shift, without_zero
 from parkrylov.reduction.grow.sketch import Sketch
 from parkrylov.reduction.grow.states import States
 from parkrylov.reduction.projection import Projection, Reduction
@@ -158,9 +158,10 @@ class ResidualExpansion(Expansion):
         if sampling.samples == 1:
             return
         points = self._drawn(failing)
+        lowest = without_zero(np.concatenate(list(points.values())), self._band[1]).min()
         for frequency, setting in self._worst_of(points, sampling.samples - 1):
             if self.space.W.size < self.space.system.size:
-                self.open(beside_the_axis(frequency, np.concatenate(list(points.values()))), setting)
+                self.open(beside_the_axis(max(frequency, lowest)), setting)
                 self._sample_at_the_shift(sampling.steps)
 
     def _worst_of(self, points: Points, count: int) -> list[tuple[float, Setting]]:

@@ -66,12 +66,15 @@ def _amid(low: float, high: float) -> complex:
 def next_shift(
     frequencies: np.ndarray, excess: np.ndarray, used: Sequence[complex], *, real_only: bool
 ) -> complex | None:
-    """Return a new shift for the stretch of the band with most left to do, where `excess` is above 0."""
+    """Return a new shift for the stretch of the band with most left to do, where `excess` is above 0.
+
+    The frequencies must be positive.
+    """
     stretches = np.flatnonzero(np.diff(np.r_[0, excess > 0, 0])).reshape(-1, 2)
     if not len(stretches):
         return None
     start, stop = max(stretches, key=lambda stretch: excess[stretch[0] : stretch[1]].sum())
-    omega = 2 * np.pi * np.maximum(frequencies[start:stop], _in_place_of_zero(frequencies))
+    omega = 2 * np.pi * frequencies[start:stop]
     low = omega[0]
     high = omega[-1]
     worst = omega[np.argmax(excess[start:stop])]
@@ -93,18 +96,17 @@ def next_shift(
 def at_the_worst(frequencies: np.ndarray, excess: np.ndarray, used: Sequence[complex]) -> complex | None:
     """Return a shift just off the axis, at the frequency with most `excess` that has none beside it yet."""
     for place in np.argsort(-excess, kind="stable")[: np.count_nonzero(excess)]:
-        shift = beside_the_axis(frequencies[place], frequencies)
+        shift = beside_the_axis(frequencies[place])
         if all(abs(shift - other) > (_BESIDE_THE_WORST - 1) * abs(shift) for other in used):
             return shift
     return None
 
 
-def beside_the_axis(frequency: float, among: np.ndarray) -> complex:
-    """Return the shift for one of these frequencies."""
-    rate = 2 * np.pi * max(frequency, _in_place_of_zero(among))
+def beside_the_axis(frequency: float) -> complex:
+    rate = 2 * np.pi * frequency
     return _amid(rate, rate)
 
 
-def _in_place_of_zero(frequencies: np.ndarray) -> float:
-    """Return a frequency below all that are positive, as a matrix may be singular at 0 Hz."""
-    return float(frequencies[frequencies > 0].min() / 10)
+def without_zero(frequencies: np.ndarray, top: float) -> np.ndarray:
+    """Replace 0 Hz, where a matrix may be singular, by a tenth of the next frequency or else of the band's top."""
+    return np.maximum(frequencies, frequencies[frequencies > 0].min(initial=top) / 10)
