@@ -12,7 +12,7 @@ from parkrylov import ModelWarning, ToleranceError
 from parkrylov.reduction.assess.findings import Findings
 from parkrylov.reduction.assess.gauge import Gauge
 from parkrylov.reduction.compress.snapshots import Snapshots
-from parkrylov.reduction.grow.progress import Progress
+from parkrylov.reduction.grow.trend import Trend
 
 BAND = (0.002, 0.03)
 GRID = np.linspace(*BAND, 150)
@@ -140,7 +140,7 @@ def flat_estimate(monkeypatch):
 @pytest.mark.usefixtures("flat_estimate")
 @pytest.mark.long
 def test_a_run_that_still_finds_resonances_is_not_given_up(monkeypatch):
-    monkeypatch.setattr(Progress, "favours", lambda self, move, factorization, work: len(self.records) > 1)
+    monkeypatch.setattr(Trend, "favours", lambda self, move, factorization, work: len(self.records) > 1)
     full, band = chain(300, ports=(0,)), (0.002, 0.1)
     model = parkrylov.reduce(full.system(), band=band, tol=1e-2, expansion="krylov")
     assert len(model.shifts) > 4

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import parkrylov
 from parkrylov.interface.models import unwrap
-from parkrylov.reduction.grow.progress import Move, Progress
 from parkrylov.reduction.grow.shifts import at_the_worst, without_zero
+from parkrylov.reduction.grow.trend import Move, Trend
 from parkrylov.reduction.grow.work import Work
 from parkrylov.solvers.protocol import Costs
 
@@ -21,14 +21,14 @@ SLOW = (7.0, 6.0, 5.0)
 QUICKENING = (9.0, 8.0, 4.0)
 
 
-def favours(digits, factorization, move=Move.SAMPLES, progress=None, size=0):
-    progress = progress or Progress()
+def favours(digits, factorization, move=Move.SAMPLES, trend=None, size=0):
+    trend = trend or Trend()
     for k, left in enumerate(digits):
-        progress.record(4 * k + 1, size + 64 * k + 16, left)
+        trend.record(4 * k + 1, size + 64 * k + 16, left)
     solver = SimpleNamespace(costs=lambda: Costs(0.0, 5e8))
-    basis = SimpleNamespace(size=progress.records[-1].size)
+    basis = SimpleNamespace(size=trend.records[-1].size)
     space = SimpleNamespace(solver=solver, W=basis, system=SimpleNamespace(size=20_000))
-    return progress.favours(move, factorization, Work(space, small_models=2))
+    return trend.favours(move, factorization, Work(space, small_models=2))
 
 
 def test_a_slow_run_takes_samples_only_if_its_factor_is_cheap():
@@ -47,10 +47,10 @@ def test_two_assessments_show_no_trend():
 
 @pytest.mark.parametrize(("digits_after_it", "is_repeated"), [(2.5, True), (4.99, False)])
 def test_a_move_is_repeated_if_it_has_paid(digits_after_it, is_repeated):
-    progress = Progress()
-    assert favours(SLOW, CHEAP, progress=progress)
-    progress.start_anew(Move.SAMPLES, 1)
-    assert favours([digits_after_it], CHEAP, progress=progress, size=176) == is_repeated
+    trend = Trend()
+    assert favours(SLOW, CHEAP, trend=trend)
+    trend.start_anew(Move.SAMPLES, 1)
+    assert favours([digits_after_it], CHEAP, trend=trend, size=176) == is_repeated
 
 
 @given(st.lists(st.floats(0.01, 12), min_size=1, max_size=8), st.floats(8, 14), st.sampled_from(Move))

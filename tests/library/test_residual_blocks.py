@@ -13,7 +13,7 @@ from scipy.sparse.linalg import spsolve
 
 import parkrylov
 from parkrylov import InputError, Interrupted
-from parkrylov.reduction.grow.progress import Progress
+from parkrylov.reduction.grow.trend import Trend
 
 BAND = (0.002, 0.03)
 GRID = np.linspace(*BAND, 150)
@@ -91,7 +91,7 @@ def test_a_checkpoint_goes_on_as_it_began_on_other_ranks(folder):
 @pytest.mark.long
 def test_a_resumed_run_estimates_again_after_a_few_steps(folder, monkeypatch):
     # The run stays at one shift, which has then made many steps.
-    monkeypatch.setattr(Progress, "favours", lambda self, move, factorization, work: False)
+    monkeypatch.setattr(Trend, "favours", lambda self, move, factorization, work: False)
     full, calls = chain(600, (0,)), itertools.count(1)
     options = {"band": (0.002, 0.06), "checkpoint": folder / "saved"}
     with pytest.raises(Interrupted):

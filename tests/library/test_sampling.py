@@ -14,8 +14,8 @@ from parkrylov import Interrupted
 from parkrylov.errors import OutOfMemory
 from parkrylov.reduction.grow.control import Control
 from parkrylov.reduction.grow.expansion import Sampling
-from parkrylov.reduction.grow.progress import Move, Progress
 from parkrylov.reduction.grow.residual_blocks import ResidualExpansion
+from parkrylov.reduction.grow.trend import Move, Trend
 from parkrylov.systems.shifted_solver import Part, ShiftedSolver
 
 BAND = (0.002, 0.03)
@@ -34,7 +34,7 @@ def samples(monkeypatch):
 
     monkeypatch.setattr(ResidualExpansion, "_sample_at_the_shift", take_and_note)
     monkeypatch.setattr(ResidualExpansion, "is_still_gathering", lambda self, reduction: False)
-    monkeypatch.setattr(Progress, "favours", lambda self, move, factorization, work: move is Move.SAMPLES)
+    monkeypatch.setattr(Trend, "favours", lambda self, move, factorization, work: move is Move.SAMPLES)
     monkeypatch.setattr(Control, "_sampling", lambda self, work, factorization: Sampling(samples=2, steps=2))
     return taken
 
@@ -162,7 +162,7 @@ def test_a_run_goes_on_where_a_complex_factor_does_not_fit(monkeypatch, expansio
 
     monkeypatch.setattr(ShiftedSolver, "_factorize", factorize_if_real)
     monkeypatch.setattr(ResidualExpansion, "is_still_gathering", lambda self, reduction: False)
-    monkeypatch.setattr(Progress, "favours", lambda self, move, factorization, work: move is not Move.REAL_SHIFT)
+    monkeypatch.setattr(Trend, "favours", lambda self, move, factorization, work: move is not Move.REAL_SHIFT)
     full = chain(300)
     model = parkrylov.reduce(full.system(), band=BAND, expansion=expansion)
     assert next(refusals) == 1

@@ -9,8 +9,8 @@ from parkrylov.phrases import counted
 from parkrylov.reduction.assess.findings import Findings
 from parkrylov.reduction.assess.resonances import count_resonances
 from parkrylov.reduction.grow.expansion import FIRST_STEPS, Expansion, Failing, Sampling
-from parkrylov.reduction.grow.progress import Move, Progress
 from parkrylov.reduction.grow.shifts import at_the_worst, next_shift, without_zero
+from parkrylov.reduction.grow.trend import Move, Trend
 from parkrylov.reduction.grow.work import Pace, Work
 from parkrylov.systems.factors.parameters import Setting
 
@@ -66,7 +66,7 @@ class Control:
         self._expansion = expansion
         self._space = expansion.space
         self._max_size = max_size
-        self._progress = Progress()
+        self._trend = Trend()
         self._is_real_only = not self._space.solver.traits.takes_any_shift
         self._examinations = 0  # each costs about a step
         self._fruitless_shifts = 0
@@ -77,26 +77,24 @@ class Control:
     def decide(self, findings: Findings) -> Decision:
         """Say what to do about findings that leave digits. Collective."""
         expansion = self._expansion
-        progress = self._progress
+        trend = self._trend
         if findings.examinations:
             self._examinations += 1
-        progress.record(expansion.steps + self._examinations, self._space.W.size, findings.digits_left)
+        trend.record(expansion.steps + self._examinations, self._space.W.size, findings.digits_left)
         if shortfall := self._why_too_large():
             return Decision(shortfall=shortfall)
         work = Work(self._space, sum(len(assessment.estimates) for assessment in findings.assessments))
         moves = self._moves(findings, work)
-        if expansion.is_complete and len(progress.records) > 1:
+        if expansion.is_complete and len(trend.records) > 1:
             return self._leave_shift(findings, moves[0], is_spent=True)
-        cheaper = [
-            move for move in moves if progress.favours(move.kind, work.of_a_factorization(move.shift or 0), work)
-        ]
+        cheaper = [move for move in moves if trend.favours(move.kind, work.of_a_factorization(move.shift or 0), work)]
         if cheaper and not expansion.is_still_gathering(findings.reduction):
             return self._leave_shift(findings, cheaper[0], is_spent=False)
-        return Decision(self._next_steps(), failing=findings.failing, steps_left=progress.steps_left())
+        return Decision(self._next_steps(), failing=findings.failing, steps_left=trend.steps_left())
 
     def do_without_complex_shifts(self) -> None:
         self._is_real_only = True
-        self._progress = Progress()
+        self._trend = Trend()
 
     def _moves(self, findings: Findings, work: Work) -> list[Decision]:
         """Return the ways to leave the open shift, the most helpful first. One has no shift if there is no other."""
@@ -134,9 +132,9 @@ class Control:
         expansion = self._expansion
         size = self._space.W.size
         # Blocks of residuals widen as the basis grows, and a run that was resumed knows no rate yet.
-        made = min(expansion.steps, size / expansion.step_width) if len(self._progress.records) > 1 else 0
+        made = min(expansion.steps, size / expansion.step_width) if len(self._trend.records) > 1 else 0
         most = max(_STEPS_ALWAYS_ALLOWED, made / _STEPS_MADE_FOR_EACH_MORE)
-        steps = int(np.clip(self._progress.steps_left() / 2, expansion.fewest_steps, most))
+        steps = int(np.clip(self._trend.steps_left() / 2, expansion.fewest_steps, most))
         growth = _LEAST_GROWTH if size < _LARGE_BASIS else 2 * _LEAST_GROWTH
         return max(steps, int(growth * size / expansion.step_width))
 
@@ -157,7 +155,7 @@ class Control:
         space = self._space
         self._note_fruit(findings)
         self._examinations = 0
-        self._progress.start_anew(move.kind, move.new_shifts)
+        self._trend.start_anew(move.kind, move.new_shifts)
         has_had_its_chance = is_spent or space.W.size >= 2 * self._fruitful_size
         is_fruitless = self._fruitless_shifts >= _FRUITLESS_SHIFTS and has_had_its_chance
         # Without another shift to try, as an iterative solver soon is, the run goes on at this one while it can.

@@ -144,9 +144,8 @@ class ResidualExpansion(Expansion):
             if self.is_complete and self._run.steps:
                 break
             size = space.W.size
-            primal, dual = (
-                self._residuals(self._drawn(failing), self._block_width) if self._has_begun else self._sources()
-            )
+            points = self._drawn(failing)
+            primal, dual = self._residuals(points, self._block_width) if self._has_begun else self._sources()
             self._note_evidence(size, self._absorb(primal, dual))
             self._has_grown = space.W.size > size or not self._run.steps
             self._run.steps += 1
@@ -265,9 +264,8 @@ class ResidualExpansion(Expansion):
         earlier = model.size * 3 // 4
 
         def gained() -> int:
-            return count_upper_resonances(model, self._band) - count_upper_resonances(
-                model.truncated(earlier), self._band
-            )
+            before = count_upper_resonances(model.truncated(earlier), self._band)
+            return count_upper_resonances(model, self._band) - before
 
         expected = _SHARE_OF_NEW_RESONANCES * (model.size - earlier)
         return earlier > 0 and on_root(self.space.system.comm, gained) > expected

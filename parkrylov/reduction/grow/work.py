@@ -26,7 +26,7 @@ class Pace(NamedTuple):
     digits: float = 0
 
     def plus(self, other: "Pace") -> "Pace":
-        return Pace(*np.add(self, other))
+        return Pace(self.steps + other.steps, self.vectors + other.vectors, self.digits + other.digits)
 
     def repeats_for(self, digits: float) -> float:
         """Return how often that must be repeated to gain so many."""

@@ -41,12 +41,12 @@ class _Record(NamedTuple):
 class _Experience:
     """This is the sum over the moves of one kind, each up to its first assessment."""
 
-    moves: int = 0
+    fading: float = 1.0  # the factor by which more work is needed than was hoped
     shifts: int = 0
     pace: Pace = field(default_factory=Pace)
 
 
-class Progress:
+class Trend:
     """It has a record of each assessment at the open shift."""
 
     def __init__(self) -> None:
@@ -70,7 +70,7 @@ class Progress:
     def start_anew(self, move: Move, shifts: int) -> None:
         """Forget the records, as this move opens so many shifts before the next."""
         self._opening = (move, self.records[-1]._replace(steps=0)) if shifts else None
-        self._experience[move].moves += bool(shifts)
+        self._experience[move].fading *= _FADING_OF_HOPE if shifts else 1
         self._experience[move].shifts += shifts
         self.records = []
 
@@ -96,7 +96,7 @@ class Progress:
         moving = self._work_by_experience(move, factorization, work)
         if len(self.records) >= _RECORDS_FOR_A_TREND:
             hoped = _FACTORIZATIONS_TO_FINISH * factorization + work.of_repeating(so_far, 1)
-            moving = min(moving, hoped * float(_FADING_OF_HOPE) ** self._experience[move].moves)
+            moving = min(moving, hoped * self._experience[move].fading)
         if going_on <= moving:
             return False
         patience = max(moving / going_on, _LEAST_PATIENCE) if move is Move.SAMPLES and going_on < np.inf else 1.0
