@@ -3,7 +3,7 @@
 Until a stage of the basis has converged:
     grow      add blocks at the open shift                     grow/
     assess    compare with the model of a step or two before   assess/
-    decide    go on, open another shift, or give up            grow/control.py
+    decide    go on, open another shift, or give up            decide/
 
 True solutions must confirm the first stage (confirmation/). If they show a miss, they join the basis and the loop goes
 on. Any further stages follow. At last the model is compressed, with the part of the tolerance that is left (compress/).

@@ -6,8 +6,8 @@ from parkrylov.errors import OutOfMemory
 from parkrylov.parallel.collectives import tell
 from parkrylov.reduction.assess.findings import Findings
 from parkrylov.reduction.assess.monitor import Monitor
+from parkrylov.reduction.decide.control import Control, Decision
 from parkrylov.reduction.form import Form
-from parkrylov.reduction.grow.control import Control, Decision
 
 
 class Stage(Protocol):

@@ -12,7 +12,7 @@ from parkrylov import ModelWarning, ToleranceError
 from parkrylov.reduction.assess.findings import Findings
 from parkrylov.reduction.assess.gauge import Gauge
 from parkrylov.reduction.compress.snapshots import Snapshots
-from parkrylov.reduction.grow.trend import Trend
+from parkrylov.reduction.decide.trend import Trend
 
 BAND = (0.002, 0.03)
 GRID = np.linspace(*BAND, 150)

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import parkrylov
 from parkrylov.interface.models import unwrap
+from parkrylov.reduction.decide.trend import Move, Trend
+from parkrylov.reduction.decide.work import Work
 from parkrylov.reduction.grow.shifts import at_the_worst, without_zero
-from parkrylov.reduction.grow.trend import Move, Trend
-from parkrylov.reduction.grow.work import Work
 from parkrylov.solvers.protocol import Costs
 
 CHEAP = 5e10

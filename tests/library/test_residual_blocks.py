@@ -13,7 +13,7 @@ from scipy.sparse.linalg import spsolve
 
 import parkrylov
 from parkrylov import InputError, Interrupted
-from parkrylov.reduction.grow.trend import Trend
+from parkrylov.reduction.decide.trend import Trend
 
 BAND = (0.002, 0.03)
 GRID = np.linspace(*BAND, 150)

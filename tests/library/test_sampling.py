@@ -12,10 +12,10 @@ from scipy.sparse.linalg import spsolve
 import parkrylov
 from parkrylov import Interrupted
 from parkrylov.errors import OutOfMemory
-from parkrylov.reduction.grow.control import Control
+from parkrylov.reduction.decide.control import Control
+from parkrylov.reduction.decide.trend import Move, Trend
 from parkrylov.reduction.grow.expansion import Sampling
 from parkrylov.reduction.grow.residual_blocks import ResidualExpansion
-from parkrylov.reduction.grow.trend import Move, Trend
 from parkrylov.systems.shifted_solver import Part, ShiftedSolver
 
 BAND = (0.002, 0.03)

@@ -1,1 +1,1 @@
-"""The ways in which a basis grows, and the decisions on where and how far."""
+"""The ways in which a basis grows."""

@@ -22,7 +22,7 @@ from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.assess.findings import Examination, Findings
 from parkrylov.reduction.assess.rounding import start_above_noise
 from parkrylov.reduction.compress.budget import HUGE, Profile, Spent
-from parkrylov.reduction.grow.control import Decision
+from parkrylov.reduction.decide.control import Decision
 from parkrylov.reduction.modal.bend_shifts import BendShift, BendShifts
 from parkrylov.reduction.modal.bends import Bends
 from parkrylov.reduction.modal.dashpots import dashpot_forces

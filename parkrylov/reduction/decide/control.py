@@ -8,10 +8,10 @@ from parkrylov.parallel.collectives import on_root
 from parkrylov.phrases import counted
 from parkrylov.reduction.assess.findings import Findings
 from parkrylov.reduction.assess.resonances import count_resonances
+from parkrylov.reduction.decide.trend import Move, Trend
+from parkrylov.reduction.decide.work import Pace, Work
 from parkrylov.reduction.grow.expansion import FIRST_STEPS, Expansion, Failing, Sampling
 from parkrylov.reduction.grow.shifts import at_the_worst, next_shift, without_zero
-from parkrylov.reduction.grow.trend import Move, Trend
-from parkrylov.reduction.grow.work import Pace, Work
 from parkrylov.systems.factors.parameters import Setting
 
 # Steps between two estimates may be this many, or add a third to the work done, so that little of it is overshoot.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parkrylov.reduction.grow.work import Pace, Work
+from parkrylov.reduction.decide.work import Pace, Work
 
 # A move of a new kind is hoped to finish with so many factorisations, and as many steps as the open shift has had.
 _FACTORIZATIONS_TO_FINISH = 3
