@@ -105,6 +105,8 @@ class KrylovSolver:
                     return
                 if self._mumps:
                     self._mumps.check_that_it_fits()
+                    if folder := self._tuning.get("mat_mumps_ooc_tmpdir"):
+                        self._mumps.check_that_it_fits_on_disk(folder)
                 ksp.setUp()
             except PETSc.Error as error:
                 raise SolverError(f"PETSc could not set up its solver: {runtime.petsc_message(error)}") from None

@@ -5,6 +5,7 @@ The numbers of ICNTL, INFOG and RINFOG are those of the MUMPS users' guide.
 
 import functools
 import os
+import resource
 import shutil
 import tempfile
 from typing import Any
@@ -26,6 +27,8 @@ _SINGULAR = (-6, -10)
 _OUT_OF_MEMORY = (-5, -7, -13, -19)
 _SHORT_OF_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
 _DISK_FAILED = -90
+_LARGEST_FILE = 1.8e9  # bytes, beyond which MUMPS begins another
+_WAY_TO_MORE_DISK = "Set TMPDIR or -mat_mumps_ooc_tmpdir to a folder with more room"
 # Values of ICNTL(7).
 _AMF = 2
 _PORD = 4
@@ -89,6 +92,11 @@ def out_of_core_options(comm: MPI.Comm, prefix: str) -> dict[str, Any]:
     return {"mat_mumps_ooc_tmpdir": folder}
 
 
+def _entries(count: int) -> float:
+    """A count that is too large for an integer is given in millions, negated."""
+    return count if count >= 0 else -1e6 * count
+
+
 class MumpsFactor:
     """A view of PETSc's factor matrix, which stays the caller's to destroy."""
 
@@ -110,7 +118,7 @@ class MumpsFactor:
         if status == _DISK_FAILED:
             raise SolverError(
                 f"MUMPS could not keep the factor on disk (INFOG(1) = {status}), most likely as that is full or over "
-                "its quota. Set TMPDIR or -mat_mumps_ooc_tmpdir to a folder with more room"
+                f"its quota. {_WAY_TO_MORE_DISK}"
             )
         if status < 0:
             raise SolverError(f"MUMPS failed with INFOG(1) = {status}; check the -mat_mumps options")
@@ -136,11 +144,29 @@ class MumpsFactor:
             raise OutOfMemory(f"the factorisation {shortage}. {WAYS_TO_SAVE_MEMORY}")
         warn(f"by MUMPS's guess at its compression (-mat_mumps_icntl_38), the factorisation {shortage}")
 
+    def check_that_it_fits_on_disk(self, folder: str) -> None:
+        """Refuse a factor that the folder cannot take, as MUMPS may wait for ever once a write has failed. Collective.
+
+        The size of a factor of low rank is not known beforehand.
+        """
+        if self._is_low_rank:
+            return
+        comm = self._layout.comm
+        needed = _entries(self._factor.getMumpsInfo(24)) * np.dtype(SCALAR).itemsize
+        on_the_node = sum(size for name, size in comm.allgather((node_name(), needed)) if name == node_name())
+        refusal = f"MUMPS cannot keep the factor on disk: it takes {on_the_node / 1e9:.3g} GB on {node_name()}"
+        with agreed(comm):
+            free = shutil.disk_usage(folder).free
+            if on_the_node > free:
+                raise OutOfMemory(f"{refusal}, and {folder} has {free / 1e9:.3g} GB free. {_WAY_TO_MORE_DISK}")
+            limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+            # L and U may each have a file.
+            if limit != resource.RLIM_INFINITY and limit < min(needed / 2, _LARGEST_FILE):
+                raise OutOfMemory(f"{refusal}, and no file may exceed {limit / 1e9:.3g} GB. Raise ulimit -f")
+
     def counts(self) -> tuple[float, float]:
         """Return the flops that the factorisation took, and the entries that it has."""
-        entries = self._factor.getMumpsInfog(29)
-        # A count too large for an integer is given in millions, negated.
-        return self._factor.getMumpsRinfog(3), entries if entries >= 0 else -1e6 * entries
+        return self._factor.getMumpsRinfog(3), _entries(self._factor.getMumpsInfog(29))
 
     def solve(self, block: np.ndarray, transpose: bool) -> np.ndarray:
         """Return A^-1 X or A^-T X, for all columns in one pass over the factor. Collective."""

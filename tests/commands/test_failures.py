@@ -119,4 +119,5 @@ def test_a_disk_that_has_no_room_for_the_factor_is_named(plate):
     # No file may grow past 200 kB.
     limited = ("bash", "-c", 'ulimit -f 200; exec "$@"', "-", COMMAND)
     done = run("sweep", plate, "--at 100 -o H.npz -mat_mumps_icntl_22 1", code=4, program=limited)
-    assert "could not keep the factor on disk" in done.stderr
+    assert "cannot keep the factor on disk" in done.stderr
+    assert "no file may exceed 0.000205 GB" in done.stderr

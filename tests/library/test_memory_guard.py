@@ -1,6 +1,8 @@
 """What a job may take, and what is done when a factor does not fit."""
 
 import logging
+import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ from parkrylov.parallel import memory, runtime
 from parkrylov.parallel.ledger import recording
 from parkrylov.parallel.runtime import petsc_options
 from parkrylov.solvers.direct import DirectSolver
+from parkrylov.solvers.mumps import MumpsFactor
 
 pytestmark = pytest.mark.distributed
 
@@ -114,6 +117,27 @@ def test_a_factor_on_disk_goes_where_tmpdir_says(plate, folder, monkeypatch, cap
     monkeypatch.setenv("TMPDIR", str(folder / "absent"))
     with petsc_options("", {"mat_mumps_icntl_22": 1}), pytest.raises(SolverError, match="absent cannot take"):
         plate.sweep([100.0])
+
+
+@needs_mumps
+def test_a_factor_is_refused_only_if_its_files_would_not_fit(plate, folder, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(folder))
+
+    def written_with(free):
+        monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=free))
+        with petsc_options("", {"mat_mumps_icntl_22": 1}), unwrap(plate).solver() as solver:
+            solver.move_to(100.0)
+            return once(lambda: sum(path.stat().st_size for path in folder.iterdir()))
+
+    size = written_with(10**12)
+    assert written_with(1.1 * size) > 0
+    with pytest.raises(OutOfMemory, match="cannot keep the factor on disk: it takes"):
+        written_with(size / 3)
+
+
+def test_a_write_that_fails_later_is_named():
+    with pytest.raises(SolverError, match="could not keep the factor on disk"):
+        MumpsFactor(SimpleNamespace(getMumpsInfog=lambda number: -90), layout=None).check()
 
 
 @pytest.mark.real_petsc  # in a complex one, a real factor is no smaller
