@@ -111,6 +111,12 @@ class Terms(dict[Coefficient, Matrix]):
         """The sum of dense terms. Points shaped (n, 1, 1) give a stack of n matrices."""
         return np.asarray(sum(f(s) * matrix for f, matrix in self.items()))
 
+    def of_stacked(self, s: Any, stacked: np.ndarray) -> np.ndarray:
+        """Return the sum of these coefficients times other matrices, which stand one above the other."""
+        if list(self) == [ONE]:
+            return stacked
+        return Terms(zip(self, np.split(stacked, len(self), axis=-2), strict=True)).at(s)
+
     def bound(self: "Terms[np.ndarray]", rate: Any) -> np.ndarray:
         """The size that each entry of the sum would have at |s| = rate, if nothing cancelled."""
         return np.asarray(sum(f.size(rate) * np.abs(matrix) for f, matrix in self.items()))

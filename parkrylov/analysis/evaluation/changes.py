@@ -13,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from parkrylov.systems.dense import DenseModel
+from parkrylov.systems.frequencies import Band
 from parkrylov.systems.small.lu import DenseSolver
 from parkrylov.systems.small.modes import Modes, times
+from parkrylov.systems.small.sums import ModalSum
 from parkrylov.systems.terms import ONE, Terms
 
 SKETCH_SIZE = 24  # random combinations of states or of outputs, whose length is theirs to about a seventh
@@ -84,37 +86,42 @@ class ChangeByFactorization:
 
 
 class ChangeByModes:
-    """Each call forms only the blocks of P(s)^-1 between the ports, the new states and a sketch of all states."""
+    """Each call forms only the blocks of P(s)^-1 between the ports, the new states and a sketch of all states.
 
-    def __init__(self, model: DenseModel, observed: Terms[np.ndarray], smaller_size: int, modes: Modes) -> None:
+    It is prepared for so many `points` in the band.
+    """
+
+    def __init__(
+        self, model: DenseModel, observed: Terms[np.ndarray], smaller_size: int, modes: Modes, band: Band, points: int
+    ) -> None:
         sketch = np.random.default_rng(0).standard_normal((SKETCH_SIZE, model.size)) / np.sqrt(SKETCH_SIZE)
-        self._D = model.D
-        self._modes = modes
+        self._model = model
         self._added = model.size - smaller_size
-        self._outputs: Terms[np.ndarray] = model.L.map(lambda matrix: times(matrix, modes.right))
-        self._observed = self._outputs if observed is model.L else observed.map(lambda L: times(L, modes.right))
-        self._rows = np.vstack([modes.right[smaller_size:], times(sketch, modes.right)])
-        excited = modes.left @ model.B.constant()
-        self._columns = np.hstack([excited, modes.left[:, smaller_size:], modes.left @ sketch.T])
+        loads = np.hstack([modes.left @ model.B.constant(), modes.left[:, smaller_size:]])
+        rows = [modes.right[smaller_size:], *(times(matrix, modes.right) for matrix in (sketch, *observed.values()))]
+        self._of_states = ModalSum(modes, np.vstack(rows), np.hstack([loads, modes.left @ sketch.T]), band, points)
+        self._of_all_outputs = None
+        if observed is not model.L:
+            outputs = times(np.vstack(list(model.L.values())), modes.right)
+            self._of_all_outputs = ModalSum(modes, outputs, loads, band, points)
 
     def __call__(self, s: complex) -> Change:
-        inputs = self._D.shape[1]
+        model = self._model
+        inputs = model.D.shape[1]
         cuts = [inputs, inputs + self._added]
-        weighted = self._modes.weights(s)[:, None] * self._columns
-        new_rows, sketched_rows = np.vsplit(times(self._rows, weighted), [self._added])
-        H, z_new, z = np.hsplit(_applied(self._observed, s, weighted), cuts)
+        [sums] = self._of_states(np.array([s]))
+        new_rows, sketched_rows, observed_rows = np.vsplit(sums, [self._added, self._added + SKETCH_SIZE])
+        H, z_new, z = np.hsplit(model.L.of_stacked(s, observed_rows), cuts)
         y_new, inverse, dual_changes = np.hsplit(new_rows, cuts)
         y, changes, _ = np.hsplit(sketched_rows, cuts)
         residuals = _solved(inverse, y_new)
         dual_residuals = _solved(inverse.T, z_new.T)
         primal = StateChange(y, changes @ residuals, y_new, residuals)
         dual = StateChange(z.T, dual_changes.T @ dual_residuals, z_new.T, dual_residuals)
-        if self._observed is self._outputs:
-            difference = z_new @ residuals
-        else:
-            of_inputs, of_new_states, _ = np.hsplit(weighted, cuts)
-            H, difference = np.hsplit(_applied(self._outputs, s, np.hstack([of_inputs, of_new_states @ residuals])), 2)
-        return Change(s, self._D + H, difference, primal, dual)
+        if self._of_all_outputs:
+            [sums] = self._of_all_outputs(np.array([s]))
+            H, z_new = np.hsplit(model.L.of_stacked(s, sums), [inputs])
+        return Change(s, model.D + H, z_new @ residuals, primal, dual)
 
 
 def _applied(terms: Terms[np.ndarray], s: complex, block: np.ndarray) -> np.ndarray:

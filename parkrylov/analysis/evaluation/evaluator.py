@@ -142,7 +142,8 @@ class Evaluator:
             observed = model.L.map(lambda matrix: mixtures.T @ matrix)
         change_at: Callable[[complex], Change]
         if self._modes:
-            change_at = ChangeByModes(model, observed, smaller_size, self._modes)
+            own_points = math.ceil(len(frequencies) / self.comm.size)
+            change_at = ChangeByModes(model, observed, smaller_size, self._modes, self.band, own_points)
         else:
             guesses_distance = self.poles is None
             change_at = ChangeByFactorization(

@@ -133,7 +133,8 @@ class SmallModel:
         self.description.require_response()
         sizes = 2 * np.pi * np.abs(typical[typical != 0])
         rate = max(float(np.exp(np.log(sizes).mean())), sizes.max() / RATE_SPAN) if len(sizes) else self.typical_rate()
-        return DenseResponse(self.P, self.B, self.L, rate, allowance, modes)
+        band = (float(typical.min()), float(typical.max())) if len(typical) else (0.0, 0.0)
+        return DenseResponse(self.P, self.B, self.L, rate, band, allowance, modes)
 
     def state_at(self, frequency: float) -> np.ndarray:
         """Return P^-1 B."""

@@ -16,10 +16,11 @@ from mpi4py import MPI
 from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import agreed
 from parkrylov.parallel.messages import gathered_everywhere
-from parkrylov.systems.frequencies import hertz_text
+from parkrylov.systems.frequencies import Band, hertz_text
 from parkrylov.systems.small.lu import DenseSolver, diagonals_of
 from parkrylov.systems.small.modes import Modes, cost_of_modes, times
 from parkrylov.systems.small.pencil import EPSILON
+from parkrylov.systems.small.sums import ModalSum
 from parkrylov.systems.terms import ONE, Terms
 
 # A correction of this relative size leaves an error of about its square.
@@ -35,9 +36,10 @@ Allowance = Callable[[np.ndarray], np.ndarray]
 
 
 class DenseResponse:
-    """It gives L(s) P(s)^-1 B(s) for |s| around `rate`. A decomposition, once made or given, serves all later calls.
+    """It gives L(s) P(s)^-1 B(s) for |s| around `rate`, and most cheaply in the `band`.
 
-    Without an `allowance`, the accuracy is that of an LU factorisation.
+    A decomposition, once made or given, serves all later calls. Without an `allowance`, the accuracy is that of an LU
+    factorisation.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class DenseResponse:
         B: Terms[np.ndarray],
         L: Terms[np.ndarray],
         rate: float,
+        band: Band,
         allowance: Allowance | None = None,
         modes: Modes | None = None,
     ) -> None:
@@ -53,12 +56,14 @@ class DenseResponse:
         self._B = B
         self._L = L
         self._rate = rate
+        self._band = band
         self._allowance = allowance
         self._size, inputs = next(iter(B.values())).shape
         self._shape = len(next(iter(L.values()))), inputs
         self.modes = modes
         self._has_tried_modes = modes is not None
-        self._rounding: float | None = None
+        self._sum: ModalSum | None = None
+        self._rounding = np.inf  # of that sum, as a multiple of its bound
 
     def __call__(self, s: np.ndarray, comm: MPI.Comm = MPI.COMM_SELF) -> np.ndarray:
         """Deal the points out to the ranks, and return the response on all. Collective."""
@@ -78,7 +83,9 @@ class DenseResponse:
         if pays and not self._has_tried_modes and self._diagonals is None:
             self.modes = Modes.of(self._P, self._B, self._L, self._rate)
             self._has_tried_modes = True
-        if self.modes and self._allowance and self._rounding is None and len(s) > _MEASURED_POINTS:
+        if self.modes and self._allowance and self._sum is None and len(s) > _MEASURED_POINTS:
+            observed, excited, _ = self._ports_of_modes
+            self._sum = ModalSum(self.modes, np.vstack(list(observed.values())), excited, self._band, len(s))
             self._rounding = self._measured_rounding(s[np.linspace(0, len(s) - 1, _MEASURED_POINTS).astype(int)])
 
     def batches(self, points: np.ndarray) -> list[np.ndarray]:
@@ -102,7 +109,7 @@ class DenseResponse:
         if self._diagonals is not None:
             points = s[:, None, None]
             H[:] = self._L.at(points) @ (self._B.at(points) / self._diagonals.at(points))
-        if self._allowance and self._rounding is not None:
+        if self._allowance and self._sum:
             sums, bounds = self._summed(s)
             is_trusted = self._rounding * bounds <= self._allowance(sums)
             H[is_trusted] = sums[is_trusted]
@@ -134,16 +141,14 @@ class DenseResponse:
 
     def _summed(self, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return H, and a bound on how far a relative change of 1 in the decomposition moves its entries."""
-        assert self.modes is not None
-        observed, excited, residues = self._ports_of_modes
         modes = self.modes
-        weights = modes.weights(s)
-        weighted = (weights.T[:, :, None] * excited[:, None, :]).reshape(len(excited), -1)
-        shape = self._shape[0], len(s), self._shape[1]
-        H = sum(f(s)[:, None] * times(part, weighted).reshape(shape) for f, part in observed.items())
-        sizes = np.abs(weights)
+        assert modes is not None
+        assert self._sum is not None
+        _, _, residues = self._ports_of_modes
+        H = self._L.of_stacked(s[:, None, None], self._sum(s))
+        sizes = np.abs(modes.weights(s))
         moved = sizes * (1 + np.abs(s / modes.rate - modes.t0)[:, None] * np.abs(modes.values).max() * sizes)
-        return np.transpose(H, (1, 0, 2)), (moved * residues.bound(np.abs(s)[:, None])).sum(axis=1)
+        return H, (moved * residues.bound(np.abs(s)[:, None])).sum(axis=1)
 
     @np.errstate(all="ignore")
     def _measured_rounding(self, s: np.ndarray) -> float:
