@@ -7,9 +7,7 @@ import numpy as np
 
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.description import Description
-
-_NORM_BLOCK = 6
-_NORM_STEPS = 10
+from parkrylov.systems.small.singular import spectral_norms
 
 
 @dataclass(frozen=True)
@@ -62,7 +60,7 @@ class Partition:
             norms[is_finite] = np.abs(known).reshape(len(known), len(self))
         elif is_finite.any():
             parts = (part for rows in np.split(known, self.rows[1:], 1) for part in np.split(rows, self.columns[1:], 2))
-            norms[is_finite] = np.transpose([_spectral_norms(part) for part in parts])
+            norms[is_finite] = np.transpose([spectral_norms(part) for part in parts])
         return norms
 
     def largest_entries(self, H: np.ndarray) -> np.ndarray:
@@ -88,14 +86,3 @@ WHOLE = Partition()
 
 def _lengths(states: np.ndarray, starts: tuple[int, ...]) -> np.ndarray:
     return np.hypot.reduceat(np.linalg.norm(states, axis=-2), starts, axis=-1)
-
-
-def _spectral_norms(H: np.ndarray) -> np.ndarray:
-    """Return them. Those of large matrices come from a random block Krylov subspace, and are up to 1% too low."""
-    if min(H.shape[1:]) <= _NORM_BLOCK * _NORM_STEPS:
-        return np.linalg.norm(H, 2, axis=(1, 2))
-    blocks = [np.random.default_rng(0).standard_normal((H.shape[2], _NORM_BLOCK))]
-    for _ in range(_NORM_STEPS):
-        images = np.linalg.qr(H @ blocks[-1])[0]
-        blocks.append(np.linalg.qr((images.conj().transpose(0, 2, 1) @ H).conj().transpose(0, 2, 1))[0])
-    return np.linalg.norm(H @ np.linalg.qr(np.concatenate(blocks[1:], axis=2))[0], 2, axis=(1, 2))

@@ -8,6 +8,8 @@ import numpy as np
 import scipy.linalg as la
 
 ROUNDING_OF_A_PART = 1e-13  # of a unit column
+_LANCZOS_STEPS = 16
+_NEW_DIRECTION = 1e-8  # of a vector's length
 
 
 def svd(matrix: np.ndarray, *, full_matrices: bool = True) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -40,3 +42,27 @@ def unit_columns(columns: np.ndarray) -> np.ndarray:
     """Return the columns with a length of 1, so that none hides another. Those that are zero are left out."""
     lengths = np.linalg.norm(columns, axis=0)
     return np.asarray(columns[:, lengths > 0] / lengths[lengths > 0])
+
+
+def spectral_norms(H: np.ndarray) -> np.ndarray:
+    """Return those of a stack. For large matrices they come from Lanczos's method, and are up to 1% too low."""
+    if min(H.shape[1:]) <= 3 * _LANCZOS_STEPS:
+        return np.linalg.norm(H, 2, axis=(1, 2))
+    return np.array([_norm_by_lanczos(matrix) for matrix in H])
+
+
+def _norm_by_lanczos(matrix: np.ndarray) -> float:
+    directions = np.zeros((_LANCZOS_STEPS, matrix.shape[1]), complex)
+    images = np.zeros((_LANCZOS_STEPS, len(matrix)), complex)
+    vector = np.random.default_rng(0).standard_normal(2 * matrix.shape[1]).view(complex)
+    for step in range(_LANCZOS_STEPS):
+        least = _NEW_DIRECTION * np.linalg.norm(vector)
+        for _ in range(2):
+            vector = vector - (directions @ vector.conj()).conj() @ directions
+        length = np.linalg.norm(vector)
+        if length <= least:
+            break
+        directions[step] = vector / length
+        images[step] = matrix @ directions[step]
+        vector = ((images[step].conj() / (np.linalg.norm(images[step]) or 1)) @ matrix).conj()
+    return float(np.sqrt(np.linalg.eigvalsh(images @ images.conj().T)[-1]))
