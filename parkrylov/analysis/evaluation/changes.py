@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parkrylov.analysis.evaluation.states import port_directions
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import Band
 from parkrylov.systems.small.lu import DenseSolver
@@ -78,6 +79,8 @@ class ChangeByFactorization:
 
     def _distance(self, s: complex, y: np.ndarray) -> float:
         """Use that near a pole p the state changes with s at the relative rate 1 / |s - p|."""
+        [mixtures] = port_directions(y.shape[1], SKETCH_SIZE, 1, seed=0)
+        y = y @ mixtures
         size = np.linalg.norm(y)
         if not size:
             return 0.0
