@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
 from parkrylov.errors import SolverError
 from parkrylov.systems.small.pencil import Pencil, finite_poles
@@ -41,14 +42,15 @@ class Modes:
             values, vectors = la.eigh(pencil.E, pencil.E - pencil.A)
         except la.LinAlgError:
             return None
-        return cls(pencil.rate, 1.0, values, vectors.conj().T @ pencil.from_force, pencil.to_state @ vectors)
+        left = vectors.conj().T @ sp.csc_array(pencil.from_force)
+        return cls(pencil.rate, 1.0, values, left, sp.csr_array(pencil.to_state) @ vectors)
 
     @classmethod
     def _of_any(cls, pencil: Pencil) -> "Modes":
         t0, factors = pencil.inverted()
         values, vectors = np.linalg.eig(la.lu_solve(factors, pencil.E))
         left = np.linalg.solve(vectors, la.lu_solve(factors, pencil.from_force))
-        return cls(pencil.rate, t0, values, left, times(pencil.to_state, vectors))
+        return cls(pencil.rate, t0, values, left, sp.csr_array(pencil.to_state) @ vectors)
 
     @property
     def poles(self) -> np.ndarray:
