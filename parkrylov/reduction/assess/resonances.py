@@ -9,8 +9,16 @@ from parkrylov.systems.frequencies import Band, lowest_positive
 
 def count_resonances(model: DenseModel, band: Band) -> int:
     """Count those in the band, by Sylvester's law of inertia."""
-    low, high = (la.eigvalsh(_lossless(model, frequency)) for frequency in (lowest_positive(band), band[1]))
-    return int((high < 0).sum() - (low < 0).sum())
+    low, high = (_lossless(model, frequency) for frequency in (lowest_positive(band), band[1]))
+    return 0 if np.array_equal(low, high) else _negative_eigenvalues(high) - _negative_eigenvalues(low)
+
+
+def _negative_eigenvalues(symmetric: np.ndarray) -> int:
+    """Count them on the pivots of Bunch and Kaufman's factorisation. One of two rows has an eigenvalue of each sign."""
+    workspace, _ = la.lapack.dsytrf_lwork(len(symmetric))
+    factors, pivots, _ = la.lapack.dsytrf(symmetric, lwork=int(workspace))
+    is_single = pivots > 0
+    return int(np.count_nonzero(factors.diagonal()[is_single] < 0) + np.count_nonzero(~is_single) // 2)
 
 
 def count_upper_resonances(model: DenseModel, band: Band) -> int:
