@@ -114,8 +114,10 @@ class TallBasis:
 
 def independent_columns(layout: Layout, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The columns that do not depend on those before them, and T with block = block[:, kept] @ T. Collective."""
-    nothing = np.empty((0, len(block)), block.dtype)
-    _, echelon, kept = orthogonalize(layout.comm, nothing, block, DEFLATION_TOLERANCE)
+    # Ports act on few unknowns.
+    rows = block[block.any(axis=1)]
+    nothing = np.empty((0, len(rows)), block.dtype)
+    _, echelon, kept = orthogonalize(layout.comm, nothing, rows, DEFLATION_TOLERANCE)
     return kept, np.linalg.solve(echelon[:, kept], echelon)
 
 
