@@ -21,13 +21,21 @@ def dips_between(
     first = vectors[:-1]
     step = np.diff(vectors, axis=0)
     with np.errstate(all="ignore"):
-        parts = np.clip(-(first.conj() * step).real.sum(axis=2) / np.linalg.norm(step, axis=2) ** 2, 0, 1)
-        sizes = np.linalg.norm(vectors, axis=2)
-        closest = np.linalg.norm(first + parts[:, :, None] * step, axis=2)
+        sizes = np.sqrt(_real_products(vectors, vectors))
+        slopes = _real_products(first, step)
+        squares = _real_products(step, step)
+        parts = np.clip(-slopes / squares, 0, 1)
+        closest = np.sqrt(np.maximum(sizes[:-1] ** 2 + parts * (2 * slopes + parts * squares), 0))
     is_dip = closest < _CLEARLY_LOWER * np.minimum(sizes[:-1], sizes[1:])
     is_dip &= np.maximum(sizes[:-1], sizes[1:]) > floors
     # Mirrored entries dip at one place, but for rounding.
     return np.unique((frequencies[:-1, None] + parts.round(6) * np.diff(frequencies)[:, None])[is_dip])
+
+
+def _real_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the real parts of the inner products along the last axis."""
+    halves = (np.ascontiguousarray(vectors, complex).view(float) for vectors in (first, second))
+    return np.asarray(np.einsum("...i,...i->...", *halves))
 
 
 @np.errstate(all="ignore")
