@@ -21,6 +21,8 @@ from parkrylov.reduction.assess.precision import Normwise
 from parkrylov.reduction.assess.resonances import count_resonances, unsettled_resonances
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.small.modes import Modes
+from parkrylov.systems.small.refined import RefinedSolver
+from parkrylov.systems.small.sums import ModalSum
 
 F = np.linspace(0.01, 0.3, 40)
 
@@ -74,10 +76,12 @@ def test_each_way_to_the_states_gives_the_dense_solution(kind):
         model = replace(model, P=model.P.map(lambda matrix: np.diag(matrix.diagonal())))
     evaluator = estimator(model, model.size, modes_of(model) if kind == "modes" else None).evaluator
     outputs, inputs = (noise(np.random.default_rng(0), len(F), ports, 2) for ports in model.D.shape)
-    y, z = evaluator.states(F, inputs, outputs)
-    for k, s in enumerate(2j * np.pi * F):
-        assert distance(model.P.at(s) @ y[k], model.B.at(s) @ inputs[k]) < 1e-9
-        assert distance(model.P.at(s).conj().T @ z[k], model.L.at(s).conj().T @ outputs[k]) < 1e-9
+    batches = evaluator.local_states(F, lambda places: (inputs[places], outputs[places]), lambda *found: found)
+    for places, primals, duals in [(range(len(F)), *evaluator.states(F, inputs, outputs)), *batches]:
+        for k, y, z in zip(places, primals, duals, strict=True):
+            s = 2j * np.pi * F[k]
+            assert distance(model.P.at(s) @ y, model.B.at(s) @ inputs[k]) < 1e-9
+            assert distance(model.P.at(s).conj().T @ z, model.L.at(s).conj().T @ outputs[k]) < 1e-9
 
 
 @pytest.mark.parametrize("change", [lambda modes: modes, spoiled])
@@ -90,6 +94,36 @@ def test_a_response_has_the_accuracy_that_is_asked_for(change, order):
         model.points(F), COMM
     )
     assert distance(found, full.response(F)) < 1e-8
+
+
+@settings(max_examples=15)
+@given(seed=st.integers(0, 10**6), low=st.sampled_from([0, 0.01, 0.25]), is_real=st.booleans())
+def test_a_sum_over_far_modes_is_exact_to_rounding(seed, low, is_real):
+    rng = np.random.default_rng(seed)
+    poles = -(10 ** rng.uniform(-2, 4, 300)) * (1 if is_real else np.exp(1j * rng.uniform(-1.57, 1.57, 300)))
+    values = np.r_[1 / (1 - poles), 0]
+    rows = noise(rng, 60, 301, is_complex=not is_real)
+    columns = noise(rng, 301, 50, is_complex=not is_real)
+    modal_sum = ModalSum(Modes(1.0, 1.0, values, columns, rows), rows, columns, (low, 0.3), points=200)
+    assert len(modal_sum._far_sums)
+    for s in (2j * np.pi * np.linspace(low, 0.3, 7), np.array([5j]), np.array([1 + 1.7j])):
+        true = np.array([rows / (1 + (point - 1) * values) @ columns for point in s])
+        assert distance(modal_sum(s), true) < 1e-13
+
+
+@pytest.mark.parametrize("adjoint", [False, True])
+@pytest.mark.parametrize(("error", "is_factorized"), [(0, False), (1e-9, False), (1e-2, True)])
+def test_a_solve_by_modes_is_refined_or_else_factorised(error, is_factorized, adjoint):
+    model = small(chain(110))
+    skew = 1e-2 * np.triu(noise(np.random.default_rng(0), 110, 110, is_complex=True))
+    model = replace(model, P=model.P.map(lambda matrix: matrix + skew * np.abs(matrix).max() / 110))
+    modes = modes_of(model)
+    solver = RefinedSolver(model.P, 1.0, replace(modes, values=modes.values * (1 + error)))
+    forces = noise(np.random.default_rng(1), 110, 2, is_complex=True)
+    solver.factorize(0.7j)
+    P = model.P.at(0.7j).conj().T if adjoint else model.P.at(0.7j)
+    assert distance(solver.solve(forces, adjoint=adjoint), np.linalg.solve(P, forces)) < 1e-12
+    assert solver._is_factorized == is_factorized
 
 
 def test_the_norm_of_a_large_matrix_is_nearly_exact():

@@ -15,7 +15,7 @@ from parkrylov.krylov.tall import TallBasis
 from parkrylov.reduction.assess.estimate import Estimator
 from parkrylov.reduction.assess.precision import Normwise
 from parkrylov.reduction.grow.audit import add_residual_directions
-from parkrylov.reduction.projection import Projection, Reduction
+from parkrylov.reduction.projection import Projection
 from parkrylov.systems.terms import ONE, Power, Terms
 
 F = np.array([0.02, 0.05, 0.11])
@@ -87,10 +87,11 @@ def test_residuals_correct_the_basis(delayed):
         space.bases.append(TallBasis(delayed.layout, is_real=False))
         space.W.absorb(delayed.layout.random(3))
         model = Projection(delayed, space.W, space.W).model(3)
-        estimate = Estimator(Target(), Evaluator(model, (0, F[-1]), COMM), Normwise(1.0), 2).at(F[:1])
+        evaluator = Evaluator(model, (0, F[-1]), COMM)
+        estimate = Estimator(Target(), evaluator, Normwise(1.0), 2).at(F[:1])
         # With a complex system the residual is taken whole, and one solve at its own point makes the state exact.
         space.system = replace(delayed, D=delayed.D + 0j)
-        add_residual_directions(space, Reduction(model, np.eye(3)), estimate, primal_only=False, rough=False)
+        add_residual_directions(space, np.eye(3), evaluator, estimate, primal_only=False, rough=False)
     W, (P, B, L) = whole(space.W.columns(0, 5)), matrices_at(F[0])
     for state in (np.linalg.solve(P, B), np.linalg.solve(P.conj().T, L.conj().T)):
         assert distance(W @ (W.conj().T @ state), state) < 1e-12

@@ -4,7 +4,6 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -24,8 +23,9 @@ from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.folding import factors_in
 from parkrylov.systems.factors.survey import bends
 from parkrylov.systems.frequencies import Band, central_rate, rate_up_to
-from parkrylov.systems.small.lu import DenseSolver
+from parkrylov.systems.small.lu import DenseSolver, cost_of_a_point
 from parkrylov.systems.small.modes import Modes, cost_of_modes
+from parkrylov.systems.small.refined import solver_of
 
 T = TypeVar("T")
 
@@ -51,7 +51,7 @@ class Evaluator:
         self.band = band
         self.comm = comm
         self.poles: np.ndarray | None = None  # once they have been found
-        self._modes: Modes | None = None  # the same on all ranks
+        self._use(None)
         self._wants_modes = allows_modes and model.size >= _FEWEST_STATES_FOR_MODES
 
     @property
@@ -65,13 +65,17 @@ class Evaluator:
         return plain
 
     def forget_modes(self) -> None:
-        self._modes = None
+        self._use(None)
+
+    def _use(self, modes: Modes | None) -> None:
+        """Take these modes, which are the same on all ranks, in place of any others."""
+        self._modes = modes
+        self._known_solver: DenseSolver | None = None
 
     def expect(self, points: int) -> None:
         """Decompose the model if that is cheaper than its changes at so many points. Collective."""
         model = self.model
-        # A change takes about two solves for each port, and r / 3 solves cost as much as the factorisation.
-        factorizations = points * (1 + 6 * sum(model.D.shape) / model.size)
+        factorizations = points * cost_of_a_point(model.size, sum(model.D.shape))
         if self._wants_modes and factorizations > cost_of_modes(model.P, model.B, model.L):
             self.features(zeros=False)
 
@@ -97,7 +101,8 @@ class Evaluator:
         def find_zeros() -> np.ndarray:
             return rough_zeros(model.pencil(rate), model.D) if with_zeros else np.zeros(0, complex)
 
-        (poles, self._modes), zeros = shared_long_tasks(self.comm, [find_poles, find_zeros])
+        (poles, modes), zeros = shared_long_tasks(self.comm, [find_poles, find_zeros])
+        self._use(modes)
         return Features(self.band, poles / (2 * np.pi), zeros / (2 * np.pi))
 
     def _features_with_factors(self, with_zeros: bool) -> Features:
@@ -155,8 +160,8 @@ class Evaluator:
     def states(
         self, frequencies: np.ndarray, inputs: np.ndarray, outputs: np.ndarray, *, precise: bool = False
     ) -> StatePair:
-        """Return the states for these mixtures of the ports, on every rank. Collective."""
-        solve = self._states_solver(precise)
+        """Return the states for these mixtures of the ports, as accurate as a factorisation's. Collective."""
+        solve = StatesByFactorization(self.model, self._solver, precise=precise)
         points = 2j * np.pi * frequencies
         pairs = shared_map(self.comm, lambda k: solve(points[[k]], inputs[[k]], outputs[[k]]), range(len(points)))
         y = np.reshape([pair[0] for pair in pairs], (len(points), self.model.size, inputs.shape[2]))
@@ -173,21 +178,18 @@ class Evaluator:
 
         `mixtures_at` gives the inputs and outputs for a batch's places. `keep` takes those places and the states.
         """
-        solve = self._states_solver(precise=False)
+        model = self.model
+        modes = self._modes
+        solve = StatesByModes(model, modes) if modes else StatesByFactorization(model, self._solver, precise=False)
         mine = np.arange(self.comm.rank, len(frequencies), self.comm.size)
         # A factorisation counts as further columns, so that a request to stop is heard as often.
-        columns = max(self.model.D.shape) + (0 if self._modes else self.model.size // 32)
+        columns = max(model.D.shape) + (0 if modes else model.size // 32)
         step = max(1, _COLUMNS_IN_A_BATCH // columns)
 
         def solve_batch(places: np.ndarray) -> T:
             return keep(places, *solve(2j * np.pi * frequencies[places], *mixtures_at(places)))
 
         return own_map(self.comm, solve_batch, [mine[start : start + step] for start in range(0, len(mine), step)])
-
-    def _states_solver(self, precise: bool) -> StatesByFactorization | StatesByModes:
-        if self._modes and not precise:
-            return StatesByModes(self.model, self._modes)
-        return StatesByFactorization(self.model, self._solver, precise=precise)
 
     def response(self, frequencies: np.ndarray) -> np.ndarray:
         """Return H as accurately as a factorisation would, on every rank. Collective."""
@@ -204,9 +206,10 @@ class Evaluator:
         solver.factorize(2j * np.pi * frequency)
         return solver
 
-    @cached_property
+    @property
     def _solver(self) -> DenseSolver:
-        return DenseSolver(self.model.P, rate_up_to(self.band[1]))
+        self._known_solver = self._known_solver or solver_of(self.model.P, rate_up_to(self.band[1]), self._modes)
+        return self._known_solver
 
 
 def features_of(model: DenseModel, band: Band, comm: MPI.Comm = MPI.COMM_SELF, *, zeros: bool = True) -> Features:

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from parkrylov.analysis.accuracy import SHARPEST, ErrorNorm
 from parkrylov.analysis.evaluation.evaluator import Evaluator
 from parkrylov.analysis.evaluation.features import Features
+from parkrylov.analysis.targets import Target
 from parkrylov.parallel.ledger import phase
 from parkrylov.parallel.sharing import shared_map
 from parkrylov.reduction.assess.climb import deepest_dip, depths
@@ -59,6 +60,7 @@ class Gauge:
         """Make the model on the whole basis, which is to be compared with the one on `smaller_size` columns."""
         self.reduction = self.form.reduction(self.band, smaller_size)
         self._smaller_size = smaller_size
+        self._shared: list[Estimator] = []  # the latest that all ranks have used together
         self._measured: list[list[Rounding]] = []  # at each setting at which this model has been examined
         self._deepest_dip = deepest_dip(self.reduction.model, self._problem.targets[0].partition, self.form.comm)
 
@@ -87,13 +89,21 @@ class Gauge:
         """Assess one sample on this rank alone."""
         return self._judged(self._estimates(setting, sample, MPI.COMM_SELF, keeps_values=False))
 
+    def evaluator_of(self, target: Target) -> Evaluator:
+        """Return one for all ranks, which has the modes if an assessment has found them."""
+        known = [estimator.evaluator for estimator in self._shared if estimator.target is target]
+        return known[0] if known else self._new_evaluator(target, self.form.comm)
+
+    def _new_evaluator(self, target: Target, comm: MPI.Comm) -> Evaluator:
+        allows_modes = self.form.precision.allows_mixing
+        return Evaluator(target.of(self.reduction.model), self.band, comm, allows_modes=allows_modes)
+
     def _estimators(self, setting: Setting, comm: MPI.Comm) -> list[Estimator]:
+        targets = [target.at(setting) for target in self._problem.targets]
         precision = self.form.precision
-        estimators = []
-        for target in self._problem.targets:
-            model = target.at(setting).of(self.reduction.model)
-            evaluator = Evaluator(model, self.band, comm, allows_modes=precision.allows_mixing)
-            estimators.append(Estimator(target.at(setting), evaluator, precision, self._smaller_size))
+        estimators = [Estimator(one, self._new_evaluator(one, comm), precision, self._smaller_size) for one in targets]
+        if comm is self.form.comm:
+            self._shared = estimators
         return estimators
 
     def _estimates(self, setting: Setting, sample: Sample, comm: MPI.Comm, keeps_values: bool) -> list[ErrorEstimate]:
@@ -124,7 +134,11 @@ class Gauge:
             return self.examined(setting, still_zero)
         estimates = self._above_the_origin(estimates)
         precise = self.form.precision.is_extended
-        self._roundings = [measure_rounding(self.form.space, self.reduction, one, precise=precise) for one in estimates]
+        evaluators = [estimator.evaluator for estimator in estimators]
+        self._roundings = [
+            measure_rounding(self.form.space, self.reduction.to_w, evaluator, estimate, precise=precise)
+            for evaluator, estimate in zip(evaluators, estimates, strict=True)
+        ]
         is_noisy = self._noise(estimates) > self.allowed_error
         is_promised = estimates[0].frequencies >= (self._problem.basis_band[0] or SHARPEST * self.band[1])
         if (is_noisy & is_promised).any() and self.extend_precision():
@@ -133,7 +147,6 @@ class Gauge:
         # Rounding varies by chance, so the settings that are only sampled get the worst that has been measured.
         self._measured.append(self._roundings)
         self._roundings = [Rounding.worst_of(of_a_target) for of_a_target in zip(*self._measured, strict=True)]
-        evaluators = [estimator.evaluator for estimator in estimators]
         return Examination(**vars(judged), features=replace(features, band=self.band), evaluators=evaluators)
 
     def _features(self, estimators: list[Estimator], zero_entries: Sequence[int]) -> Features:

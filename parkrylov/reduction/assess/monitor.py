@@ -128,8 +128,9 @@ class Monitor:
     def _audit(self, assessment: Assessment, smaller_size: int) -> int:
         """Let true residuals join the basis, and return the size to compare with from here on."""
         space = self._form.space
+        gauge = self._gauge
         for estimate in assessment.estimates:
-            self._form.expansion.audit(self._gauge.reduction, estimate)
+            self._form.expansion.audit(gauge.reduction.to_w, gauge.evaluator_of(estimate.target), estimate)
         # A basis that now spans every unknown is exact, however far the one before was from it.
         return space.system.size if space.W.size == space.system.size else smaller_size
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from parkrylov.analysis.accuracy import SHARPEST
+from parkrylov.analysis.evaluation.evaluator import Evaluator
 from parkrylov.analysis.partition import WHOLE
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.assess.estimate import ErrorEstimate
-from parkrylov.reduction.grow.states import States
+from parkrylov.reduction.grow.states import Mixing, States
 from parkrylov.reduction.problem import Problem
-from parkrylov.reduction.projection import Reduction
 from parkrylov.systems.small.singular import svd
 
 # Guards the promise: rounding is measured at so many frequencies, and may be this many times larger at others.
@@ -38,7 +38,9 @@ class Rounding(NamedTuple):
 
 
 @phase("audit")
-def measure_rounding(space: KrylovSpace, reduction: Reduction, estimate: ErrorEstimate, *, precise: bool) -> Rounding:
+def measure_rounding(
+    space: KrylovSpace, to_w: np.ndarray, evaluator: Evaluator, estimate: ErrorEstimate, *, precise: bool
+) -> Rounding:
     """Use that W^H times a true residual is zero but for rounding, which the dual state turns into an error of H.
 
     It is sampled where the sensitivity is highest, with the inputs that have it. With `precise` products and solves,
@@ -49,15 +51,14 @@ def measure_rounding(space: KrylovSpace, reduction: Reduction, estimate: ErrorEs
     partition = estimate.norm.partition
     known = estimate.select(np.isfinite(estimate.sensitivity) & (estimate.sensitivity > 0))
     worst = known.select(np.argsort(-known.sensitivity)[: 2 * _SAMPLES if precise else _SAMPLES])
-    seed = space.W.size if partition == WHOLE else None
-    solved = States.of(reduction.model, estimate.target, worst.frequencies, comm, seed, precise=precise)
-    solved = solved.in_basis(reduction.to_w)
+    mixing = Mixing.for_a_check(space.W.size) if partition == WHOLE else None
+    solved = States.of(evaluator, estimate.target, worst.frequencies, mixing, precise=precise).in_basis(to_w)
     worst = worst.select(np.isin(worst.frequencies, solved.frequencies))
     if not len(worst.frequencies):
         return Rounding(0.0)
     directions = _most_sensitive_inputs(solved, worst)
     mix = directions[:, :, None] * np.eye(len(directions))[:, None, :]
-    defects = space.W.adjoint_times(solved.primal.residuals(space, mix, precise=precise), len(reduction.to_w))
+    defects = space.W.adjoint_times(solved.primal.residuals(space, mix, precise=precise), len(to_w))
     errors = np.einsum("fio,if,fj->foj", solved.dual.states.conj(), defects, directions.conj())
     sizes = _MARGIN * worst.norm.relative(partition.norms(errors), worst.norms)
     return comm.bcast(Rounding((sizes / worst.sensitivity).max(), sizes.max() if precise else np.inf))

@@ -6,23 +6,28 @@ True residuals can.
 
 import numpy as np
 
+from parkrylov.analysis.evaluation.evaluator import Evaluator
 from parkrylov.krylov.space import KrylovSpace
 from parkrylov.parallel.ledger import phase
 from parkrylov.reduction.assess.estimate import ErrorEstimate
-from parkrylov.reduction.grow.states import States
-from parkrylov.reduction.projection import Reduction
+from parkrylov.reduction.grow.states import Mixing, States
 
 _STRETCHES = 6  # guards the promise
 
 
 @phase("audit")
 def add_residual_directions(
-    space: KrylovSpace, reduction: Reduction, estimate: ErrorEstimate, *, primal_only: bool, rough: bool
+    space: KrylovSpace,
+    to_w: np.ndarray,
+    evaluator: Evaluator,
+    estimate: ErrorEstimate,
+    *,
+    primal_only: bool,
+    rough: bool,
 ) -> None:
     """Extend W by the solver's inverse of random sums of residuals, one for each stretch of the band. Collective."""
     frequencies = estimate.frequencies[np.isfinite(estimate.sensitivity)]
-    solved = States.of(reduction.model, estimate.target, frequencies, space.system.comm, space.W.size)
-    solved = solved.in_basis(reduction.to_w)
+    solved = States.of(evaluator, estimate.target, frequencies, Mixing.for_a_check(space.W.size)).in_basis(to_w)
     stretches = np.arange(len(solved.frequencies)) * _STRETCHES // max(len(solved.frequencies), 1)
     generator = np.random.default_rng(space.W.size)
     blocks = []

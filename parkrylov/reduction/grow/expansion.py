@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parkrylov.analysis.evaluation.evaluator import Evaluator
 from parkrylov.analysis.targets import Target
 from parkrylov.errors import SingularMatrix
 from parkrylov.krylov.space import KrylovSpace
@@ -140,12 +141,13 @@ class Expansion(ABC):
     def _new_projection(self, *, precise: bool) -> Projection:
         return Projection(self.space.system, self.space.W, self.space.W, precise=precise)
 
-    def audit(self, reduction: Reduction, estimate: ErrorEstimate) -> None:
+    def audit(self, to_w: np.ndarray, evaluator: Evaluator, estimate: ErrorEstimate) -> None:
         """Add what the true residuals at the estimate's frequencies show to be missing."""
         if self.space.W.size < self.space.system.size:
             self.factorize()
             primal_only = not self.strategy.has_distinct_duals
-            add_residual_directions(self.space, reduction, estimate, primal_only=primal_only, rough=self.solves_roughly)
+            rough = self.solves_roughly
+            add_residual_directions(self.space, to_w, evaluator, estimate, primal_only=primal_only, rough=rough)
             self._keep_nonsingular()
 
     def take_in(self, states: np.ndarray) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from parkrylov.analysis.accuracy import even_grid
 from parkrylov.reduction.grow.expansion import Failing
-from parkrylov.reduction.grow.states import most_directions
+from parkrylov.reduction.grow.states import Mixing
 from parkrylov.systems.factors.parameters import Box, Setting
 from parkrylov.systems.frequencies import Band
 
@@ -44,7 +44,7 @@ class Draw(NamedTuple):
 
     def _frequencies(self, failing: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         """Each gives two real candidates for each direction."""
-        directions = min(self.ports, most_directions(self.size))
+        directions = min(self.ports, Mixing.for_a_block(self.size).directions)
         fewest = _FEWEST_POINTS if directions == self.ports else _FEWEST_POINTS // 2
         points = max(fewest, _CANDIDATES_FOR_EACH_COLUMN * self.width // (2 * directions or 1))
         low, high = self.band

@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parkrylov.analysis.evaluation.evaluator import Evaluator
 from parkrylov.krylov.space import ResidualRun
 from parkrylov.krylov.tall import independent_columns
 from parkrylov.parallel.collectives import on_root
@@ -30,7 +31,7 @@ from parkrylov.reduction.grow.points import Draw, Points
 from parkrylov.reduction.grow.selection import Candidates, leading_mixes, weighted, worst_points
 from parkrylov.reduction.grow.shifts import beside_the_axis, carries_waves, first_shift, wave_shift, without_zero
 from parkrylov.reduction.grow.sketch import Sketch
-from parkrylov.reduction.grow.states import States
+from parkrylov.reduction.grow.states import Mixing, States
 from parkrylov.reduction.projection import Projection, Reduction
 from parkrylov.systems.factors.folding import bound
 from parkrylov.systems.factors.parameters import Setting
@@ -249,7 +250,8 @@ class ResidualExpansion(Expansion):
         for target in self._targets:
             pairs = []
             for setting, frequencies in points.items():
-                states = States.of(model, target.at(setting), frequencies, self.space.system.comm, seed=model.size)
+                evaluator = Evaluator(target.at(setting).of(model), self._band, self.space.system.comm)
+                states = States.of(evaluator, target.at(setting), frequencies, Mixing.for_a_block(model.size))
                 if len(states.frequencies):
                     pairs.append(weighted(states, target, holds_duals=self.strategy.holds_duals))
             if pairs:

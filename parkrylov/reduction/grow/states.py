@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
 from parkrylov.analysis.evaluation.evaluator import Evaluator
 from parkrylov.analysis.evaluation.states import port_directions
 from parkrylov.analysis.targets import Target
 from parkrylov.krylov.space import KrylovSpace
-from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.factors.folding import bound
 from parkrylov.systems.factors.parameters import Setting
 from parkrylov.systems.terms import Coefficient
@@ -19,9 +18,20 @@ _FEWEST_DIRECTIONS = 8
 _STATES_FOR_EACH_DIRECTION = 40
 
 
-def most_directions(size: int) -> int:
-    """Return how many random mixtures stand for more ports. Their solves cost a small part of a factorisation."""
-    return max(_FEWEST_DIRECTIONS, size // _STATES_FOR_EACH_DIRECTION)
+class Mixing(NamedTuple):
+    """So many random mixtures stand for more ports."""
+
+    directions: int
+    seed: int
+
+    @classmethod
+    def for_a_check(cls, size: int) -> "Mixing":
+        return cls(_FEWEST_DIRECTIONS, size)
+
+    @classmethod
+    def for_a_block(cls, size: int) -> "Mixing":
+        """Take as many as can be solved for a small part of a factorisation of a model of this size."""
+        return cls(max(_FEWEST_DIRECTIONS, size // _STATES_FOR_EACH_DIRECTION), size)
 
 
 @dataclass(frozen=True)
@@ -83,25 +93,24 @@ class States:
     @classmethod
     def of(
         cls,
-        model: DenseModel,
+        evaluator: Evaluator,
         target: Target,
         frequencies: np.ndarray,
-        comm: MPI.Comm,
-        seed: int | None,
+        mixing: Mixing | None,
         *,
         precise: bool = False,
     ) -> "States":
-        """Solve the target's model. Many ports are mixed at random, unless there is no seed. Collective."""
-        model = target.of(model)
+        """Solve the evaluator's model, which is the target's. Collective."""
+        model = evaluator.model
         top = frequencies.max(initial=0)
-        most = max(model.D.shape) if seed is None else most_directions(model.size)
-        outputs = port_directions(model.D.shape[0], most, len(frequencies), seed or 0)
-        inputs = port_directions(model.D.shape[1], most, len(frequencies), seed or 0)
-        if target.partition.is_by_entry and seed is not None:
+        most, seed = mixing or (max(model.D.shape), 0)
+        outputs = port_directions(model.D.shape[0], most, len(frequencies), seed)
+        inputs = port_directions(model.D.shape[1], most, len(frequencies), seed)
+        if target.partition.is_by_entry and mixing:
             # No port's units may hide another in a mixture.
             outputs = _per_unit(outputs, np.linalg.norm(model.L.bound(2 * np.pi * top), axis=1))
             inputs = _per_unit(inputs, np.linalg.norm(model.B.bound(2 * np.pi * top), axis=0))
-        y, z = Evaluator(model, (0.0, top), comm).states(frequencies, inputs, outputs, precise=precise)
+        y, z = evaluator.states(frequencies, inputs, outputs, precise=precise)
         is_known = np.isfinite(y).all(axis=(1, 2)) & np.isfinite(z).all(axis=(1, 2))
         frequencies, inputs, outputs, y, z = (values[is_known] for values in (frequencies, inputs, outputs, y, z))
         points = 2j * np.pi * frequencies

@@ -4,9 +4,10 @@ from functools import partial
 
 import numpy as np
 
+from parkrylov.analysis.evaluation.evaluator import Evaluator
 from parkrylov.analysis.targets import Target
 from parkrylov.parallel.collectives import on_root, total
-from parkrylov.reduction.grow.states import States
+from parkrylov.reduction.grow.states import Mixing, States
 from parkrylov.reduction.modal.form import ModalForm
 from parkrylov.reduction.projection import Reduction, batches_of_columns
 from parkrylov.systems.full import FullSystem
@@ -55,7 +56,8 @@ def dashpot_forces(form: ModalForm, whole: Reduction, damped: Target, frequencie
     model, to_w = whole
     batches = (W.columns(start, stop) for start, stop in batches_of_columns(0, W.size, form.comm))
     projected = to_w.conj().T @ np.hstack([W.adjoint_times(dashpots.times(batch)) for batch in batches]) @ to_w
-    solved = States.of(model, damped, frequencies, form.comm, seed=model.size)
+    evaluator = Evaluator(damped.of(model), (0.0, frequencies.max(initial=0)), form.comm)
+    solved = States.of(evaluator, damped, frequencies, Mixing.for_a_block(model.size))
     # The modes have unit energy, so the length of a force on those above the band tells its work.
     is_above = natural_frequencies(model) > form.problem.band[1]
     blocks = []

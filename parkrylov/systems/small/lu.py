@@ -9,6 +9,7 @@ from parkrylov.systems.small.pencil import balancing
 from parkrylov.systems.terms import Terms
 
 _SPAN_OF_A_SCALING = 1e6  # the ratio of frequencies that one scaling of the unknowns serves
+_COST_OF_A_COLUMN = 5  # over the size; triangular solves run more slowly than a factorisation
 
 
 class DenseSolver:
@@ -30,11 +31,14 @@ class DenseSolver:
         """Return the column d for which diag(d) P(s) diag(d) has entries up to about 1."""
         return self._scale
 
-    def factorize(self, s: complex) -> bool:
-        """Factorise P(s), and return whether it is nonsingular."""
+    def _balance_for(self, s: complex) -> None:
         spans = np.round(np.log(abs(s) / self._first_rate) / np.log(_SPAN_OF_A_SCALING)) if s else 0
         if (rate := self._first_rate * _SPAN_OF_A_SCALING**spans) != self._rate:
             self._balance(rate)
+
+    def factorize(self, s: complex) -> bool:
+        """Factorise P(s), and return whether it is nonsingular."""
+        self._balance_for(s)
         weights = np.array([f(np.complex128(s)) for f in self._coefficients], complex)
         if np.iscomplexobj(self._stack):
             entries = weights @ self._stack
@@ -67,3 +71,8 @@ def diagonals_of(P: Terms[np.ndarray]) -> Terms[np.ndarray] | None:
     if any(np.count_nonzero(matrix) > np.count_nonzero(matrix.diagonal()) for matrix in P.values()):
         return None
     return P.map(lambda matrix: matrix.diagonal()[:, None])
+
+
+def cost_of_a_point(size: int, columns: int) -> float:
+    """Return that of a factorisation, of solves with so many columns and of their outputs, in factorisations."""
+    return 1 + _COST_OF_A_COLUMN * columns / size

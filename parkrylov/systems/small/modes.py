@@ -12,6 +12,7 @@ from parkrylov.systems.terms import ONE, Terms
 
 # It takes as long as this many complex LU factorisations of a matrix of the pencil's size.
 _FACTORIZATIONS_PER_DECOMPOSITION = 20
+_FACTORIZATIONS_IF_HERMITIAN = 6
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,10 @@ def cost_of_modes(P: Terms[np.ndarray], B: Terms[np.ndarray], L: Terms[np.ndarra
     if not (P.is_polynomial and L.is_polynomial and list(B) == [ONE]):
         return np.inf
     powers = P.by_power()
-    return _FACTORIZATIONS_PER_DECOMPOSITION * (max(powers) - min(powers)) ** 3
+    order = max(powers) - min(powers)
+    if order == 1 and all(map(la.ishermitian, powers.values())):
+        return _FACTORIZATIONS_IF_HERMITIAN
+    return _FACTORIZATIONS_PER_DECOMPOSITION * order**3
 
 
 def times(matrix: np.ndarray, block: np.ndarray) -> np.ndarray:

@@ -17,9 +17,10 @@ from parkrylov.errors import SolverError
 from parkrylov.parallel.collectives import agreed
 from parkrylov.parallel.messages import gathered_everywhere
 from parkrylov.systems.frequencies import Band, hertz_text
-from parkrylov.systems.small.lu import DenseSolver, diagonals_of
+from parkrylov.systems.small.lu import DenseSolver, cost_of_a_point, diagonals_of
 from parkrylov.systems.small.modes import Modes, cost_of_modes, times
 from parkrylov.systems.small.pencil import EPSILON
+from parkrylov.systems.small.refined import solver_of
 from parkrylov.systems.small.sums import ModalSum
 from parkrylov.systems.terms import ONE, Terms
 
@@ -30,6 +31,7 @@ _BATCH_ENTRIES = 2**18  # so that a batch's arrays stay in the cache
 # The rounding of a sum over the modes is measured at so many points, and taken to be this much larger at others.
 _MEASURED_POINTS = 5
 _ROUNDING_MARGIN = 10
+_MIXTURES = 6  # stand for more inputs there
 
 # From responses at some points, the error that the entries of each may have.
 Allowance = Callable[[np.ndarray], np.ndarray]
@@ -79,14 +81,18 @@ class DenseResponse:
 
     def expect(self, s: np.ndarray) -> None:
         """Decompose the model if that pays for these points."""
-        pays = (self._allowance or self._has_few_ports) and len(s) > cost_of_modes(self._P, self._B, self._L)
-        if pays and not self._has_tried_modes and self._diagonals is None:
+        if not self._has_tried_modes and self._is_worth_decomposing(len(s)):
             self.modes = Modes.of(self._P, self._B, self._L, self._rate)
             self._has_tried_modes = True
         if self.modes and self._allowance and self._sum is None and len(s) > _MEASURED_POINTS:
             observed, excited, _ = self._ports_of_modes
             self._sum = ModalSum(self.modes, np.vstack(list(observed.values())), excited, self._band, len(s))
             self._rounding = self._measured_rounding(s[np.linspace(0, len(s) - 1, _MEASURED_POINTS).astype(int)])
+
+    def _is_worth_decomposing(self, points: int) -> bool:
+        if not (self._allowance or self._has_few_ports) or self._diagonals is not None:
+            return False
+        return points * cost_of_a_point(self._size, self._shape[1]) > cost_of_modes(self._P, self._B, self._L)
 
     def batches(self, points: np.ndarray) -> list[np.ndarray]:
         entries = 2 * self._size * (max(self._shape) if self.modes else self._size // 16 + 1)
@@ -125,10 +131,9 @@ class DenseResponse:
         return DenseSolver(self._P, self._rate)
 
     def factored(self, s: complex, *, precise: bool = False) -> np.ndarray:
-        if not self._solver.factorize(s):
-            raise SolverError(f"the model has a pole at {hertz_text(s.imag / (2 * np.pi))}; leave that point out")
+        solver = _factorized(self._solver, s)
         B = self._B.at(s)
-        return times(self._L.at(s), self._solver.solve_precisely(s, B) if precise else self._solver.solve(B))
+        return times(self._L.at(s), solver.solve_precisely(s, B) if precise else solver.solve(B))
 
     @cached_property
     def _ports_of_modes(self) -> tuple[Terms[np.ndarray], np.ndarray, Terms[np.ndarray]]:
@@ -152,8 +157,15 @@ class DenseResponse:
 
     @np.errstate(all="ignore")
     def _measured_rounding(self, s: np.ndarray) -> float:
+        """Compare the sums with true solves. A random mixture of many inputs has the errors of them all."""
         sums, bounds = self._summed(s)
-        errors = np.abs(sums - [self.factored(point) for point in s]).max(axis=(1, 2))
+        inputs = self._shape[1]
+        is_mixed = inputs > _MIXTURES
+        mixtures = np.random.default_rng(0).standard_normal((inputs, _MIXTURES)) if is_mixed else np.eye(inputs)
+        solver = solver_of(self._P, self._rate, self.modes)
+        forces = self._B.constant() @ mixtures
+        true = [times(self._L.at(point), _factorized(solver, point).solve(forces)) for point in s]
+        errors = np.abs(sums @ mixtures - true).max(axis=(1, 2))
         return max(EPSILON, _ROUNDING_MARGIN * float(np.nan_to_num(errors / bounds, nan=np.inf).max()))
 
     @cached_property
@@ -189,6 +201,12 @@ class DenseResponse:
         plain = self._L.at(points) @ states
         is_trusted = (np.abs(correction) <= _TRUSTED_CORRECTION * _port_sizes(plain)).all(axis=(1, 2))
         return np.where(is_trusted[:, None, None], plain + correction, np.nan)
+
+
+def _factorized(solver: DenseSolver, s: complex) -> DenseSolver:
+    if not solver.factorize(s):
+        raise SolverError(f"the model has a pole at {hertz_text(s.imag / (2 * np.pi))}; leave that point out")
+    return solver
 
 
 def _port_sizes(H: np.ndarray) -> np.ndarray:
