@@ -18,8 +18,8 @@ from parkrylov.systems.small.singular import svd
 
 _LARGEST_WEIGHT = 1e100  # so that a zero of H overflows nothing
 # Of hundreds of ports, random mixtures give the decomposition enough columns.
-_FEWEST_DIRECTIONS = 64
-_COLUMNS_FOR_EACH_STATE = 5
+_FEWEST_DIRECTIONS = 32
+_COLUMNS_FOR_EACH_STATE = 2
 _ROWS_IN_A_FACTORIZATION = 4  # times the columns
 
 
