@@ -47,7 +47,7 @@ def describe_reduced(model: Any) -> str:
     from parkrylov.systems.shifted_solver import shift_text
 
     lines = [f"reduced: {summary(model)}; {verdicts(model)}"]
-    lines.append(f"method: {model.method} at {', '.join(map(shift_text, model.shifts))} rad/s")
+    lines.append(f"method: {model.method} at {listing([shift_text(shift) for shift in model.shifts], 6)} rad/s")
     if model.band:
         verdict = f"{'within' if model.converged else 'NOT within'} the tolerance of {model.tolerance:g}"
         lines.append(f"error: {about(model.error_estimate)} from {' to '.join(map(hertz_text, model.band))}, {verdict}")
