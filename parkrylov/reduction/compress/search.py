@@ -50,6 +50,8 @@ class Compressor:
             layers.append(Layer.kept_by(probe.estimate, is_held_here=k % comm.size == comm.rank))
             allowed.append(probe.allowed)
         self._reference = Reference(layers, allowed, comm)
+        # A probe is allowed far less than the budget.
+        self._first_weights = budget.at(self._reference.frequencies) / np.concatenate(allowed)
 
         band = self._features.band
         self._snapshots = Snapshots(self._recipe, examiners[0].evaluator.model.P.at(np.pi * band[1]), comm)
@@ -61,6 +63,7 @@ class Compressor:
             target = probe.estimate.target
             if target.setting in fitted:
                 self._snapshots.take(layer, probe.estimate, Evaluator(target.of(self._model), band, comm))
+        self._snapshots.scatter(self._model, dict(enumerate((probe.estimate for probe in probes), len(examiners))))
 
         self._fewest = max(1, self._snapshots.held_size)
         self._sizes = SizeSearch(self._reference, self._model, self._fewest, comm)
@@ -68,23 +71,23 @@ class Compressor:
     @phase("compress")
     def smallest(self, max_size: int) -> Compression:
         """Return the smallest model within the budget, or failing that the best of `max_size` states."""
-        even = np.ones(len(self._reference.frequencies))
-        attempts = (self._best_from(weights) for weights in (even, *self._weights_without_noise()))
+        first = self._first_weights
+        attempts = (self._best_from(first * is_trusted) for is_trusted in (True, *self._points_without_noise()))
         best = next(filter(None, attempts), None) or self._acceptance.uncompressed()
         if best.model.size <= max_size:
             return best
-        ladders = (self._ladder(family, even, max_size) for family in self._recipe.families)
+        ladders = (self._ladder(family, first, max_size) for family in self._recipe.families)
         candidates = (self._acceptance.measured(ladder.reduction(max_size)) for ladder in ladders)
         return min(candidates, key=lambda candidate: candidate.largest_error)
 
-    def _weights_without_noise(self) -> list[np.ndarray]:
+    def _points_without_noise(self) -> list[np.ndarray]:
         """Trust ever fewer points. Rounding can move a null space's poles into the band, and spoil states there."""
         frequencies = self._reference.frequencies
         is_beside = self._features.is_near_a_sharp_pole(frequencies, _BESIDE)
         if not is_beside.any():
             return []
         masks = [~is_beside, frequencies > _CLEAR_OF_NOISE * frequencies[is_beside].max()]
-        return [mask.astype(float) for mask in masks if mask.any()]
+        return [mask for mask in masks if mask.any()]
 
     def _ladder(self, family: Family, weights: np.ndarray, top: int) -> Ladder:
         return Ladder(family, self._model, self._snapshots.basis(self._reference.by_layer(weights), family), top)

@@ -1,18 +1,22 @@
 """The states of a model over its band, and the basis that holds most of them. Each rank keeps its share of them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
+from parkrylov.analysis.accuracy import ErrorNorm
 from parkrylov.analysis.evaluation.evaluator import Evaluator
-from parkrylov.analysis.evaluation.states import directions_of_both_sides
+from parkrylov.analysis.evaluation.states import StatePair, directions_of_both_sides
+from parkrylov.analysis.partition import WHOLE
 from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.sharing import own_map
 from parkrylov.reduction.assess.estimate import ErrorEstimate
 from parkrylov.reduction.compress.energy import Field
 from parkrylov.reduction.compress.families import Family, Recipe
+from parkrylov.reduction.grow.states import Mixing, States
+from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.small.modes import times
 from parkrylov.systems.small.singular import svd
 
@@ -20,6 +24,7 @@ _LARGEST_WEIGHT = 1e100  # so that a zero of H overflows nothing
 # Of hundreds of ports, random mixtures give the decomposition enough columns.
 _FEWEST_DIRECTIONS = 32
 _COLUMNS_FOR_EACH_STATE = 2
+_STATES_FOR_EACH_SCATTERED_INPUT = 6
 _ROWS_IN_A_FACTORIZATION = 4  # times the columns
 
 
@@ -52,11 +57,37 @@ class Snapshots:
             return directions_of_both_sides(evaluator.model, estimate.norm.partition, most, len(places), places[0])
 
         def keep(places: np.ndarray, y: np.ndarray, z: np.ndarray) -> _Batch:
-            batch = _Batch(layer, places, self._to_energy(y), self._to_energy(z))
-            self._weigh(batch, estimate)
-            return batch
+            return _Batch(layer, places, *self._weighted(y, z, estimate.norm, estimate.norms[places]))
 
         self._batches += evaluator.local_states(estimate.frequencies, mixtures_at, keep)
+
+    def scatter(self, model: DenseModel, like: Mapping[int, ErrorEstimate]) -> None:
+        """Add states at settings all over the box. Each has the frequency and weight of a point of these layers.
+
+        Where states change fast with a parameter, as in a flow, the few settings of a search cannot span them.
+        """
+        band = model.band
+        assert band is not None
+        points = [(layer, place) for layer, estimate in like.items() for place in range(len(estimate.frequencies))]
+        count = model.size // (_STATES_FOR_EACH_SCATTERED_INPUT * model.D.shape[1])
+        if not (points and count):
+            return
+        settings = model.description.box.sample(count, seed=0)
+        order = np.resize(np.random.default_rng(0).permutation(len(points)), len(settings))
+
+        def solve(number: int) -> list[_Batch]:
+            layer, place = points[order[number]]
+            norm = like[layer].norm
+            target = like[layer].target.at(settings[number])
+            mixing = Mixing.for_a_check(number) if norm.partition == WHOLE else None
+            found = States.of(Evaluator(target.of(model), band), target, like[layer].frequencies[[place]], mixing)
+            if not len(found.frequencies):
+                return []
+            states = self._weighted(found.primal.states, found.dual.states, norm, norm.norms(found.H))
+            return [_Batch(layer, np.array([place]), *states)]
+
+        for batches in own_map(self._comm, solve, range(self._comm.rank, len(settings), self._comm.size)):
+            self._batches += batches
 
     def _to_energy(self, states: np.ndarray) -> np.ndarray:
         """Return the states as rows, with the fields one after another."""
@@ -68,17 +99,19 @@ class Snapshots:
         """Return views of each field's part of the last axis."""
         return np.split(values, np.cumsum([len(field.states) for field in self._fields[:-1]], dtype=int), axis=-1)
 
-    def _weigh(self, batch: _Batch, estimate: ErrorEstimate) -> None:
-        """Scale in place. In each field, an error is about the product of what the two states lose, over |H|."""
-        partition = estimate.norm.partition
-        norms = estimate.norms[batch.places]
-        for primals, duals in zip(self._by_field(batch.primals), self._by_field(batch.duals), strict=True):
+    def _weighted(self, y: np.ndarray, z: np.ndarray, norm: ErrorNorm, norms: np.ndarray) -> StatePair:
+        """Return them as a batch has them. In each field, an error is about the product of their losses, over |H|."""
+        partition = norm.partition
+        all_primals = self._to_energy(y)
+        all_duals = self._to_energy(z)
+        for primals, duals in zip(self._by_field(all_primals), self._by_field(all_duals), strict=True):
             y = primals.transpose(0, 2, 1)
             z = duals.transpose(0, 2, 1)
-            weights = np.minimum(estimate.norm.relative_parts(partition.products(z, y), norms), _LARGEST_WEIGHT)
+            weights = np.minimum(norm.relative_parts(partition.products(z, y), norms), _LARGEST_WEIGHT)
             weights = weights.reshape(len(norms), *partition.shape)
             _rescale(primals, np.sqrt(weights.max(axis=1)), partition.input_lengths(y), partition.columns)
             _rescale(duals, np.sqrt(weights.max(axis=2)), partition.output_lengths(z), partition.rows)
+        return all_primals, all_duals
 
     def basis(self, weights: Sequence[np.ndarray], family: Family) -> np.ndarray:
         """Return the anchors as they are, the other held states, and then columns in order of importance.
