@@ -28,7 +28,7 @@ KINDS = (
     *(plain.dependent_inputs, plain.many_ports, plain.tiny, plain.transport, plain.curl_curl, plain.rcl),
     *(plain.six_decades, plain.iterative, plain.weak_resonance),
     *(coupled.vibroacoustic, coupled.thermoelastic, coupled.piezoelectric, coupled.multipliers, coupled.isolator),
-    coupled.mesh,
+    *(coupled.mesh, plain.diffusion),
 )
 _SHARE_BY_ENTRY, _MOST_ENTRIES = 0.25, 36
 

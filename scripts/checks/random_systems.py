@@ -203,5 +203,21 @@ def six_decades(rng: np.random.Generator) -> Case:
     return Case(P, np.eye(size, 1), {0: np.eye(size)[[0, size // 2]]}, (1e-5, 10.0))
 
 
+def diffusion(rng: np.random.Generator) -> Case:
+    """An RC grid with weak links, whose islands have slow poles close together."""
+    A = grid_incidence(int(rng.integers(4, 20)), int(rng.integers(10, 30)))
+    size, links = A.shape
+    conductances = 10 ** rng.uniform(-1, 1, links)
+    is_weak = rng.random(links) < rng.choice([0, 0.3, 0.5])
+    conductances[is_weak] *= 10 ** rng.uniform(-7, -2) * 10 ** rng.uniform(-1, 0, is_weak.sum())
+    leaks = 10 ** rng.uniform(-4, 0) * unit_vectors(rng, size, 3).sum(axis=1)
+    capacitances = 10 ** (rng.uniform(0, 3) * rng.uniform(-1, 1, size)) * (rng.random(size) < rng.choice([0.7, 1]))
+    P = {0: (A @ sp.diags(conductances) @ A.T + sp.diags(leaks)).tocsr(), 1: sp.diags(capacitances).tocsr()}
+    B = unit_vectors(rng, size, int(rng.choice([1, 1, 2, 5])))
+    L = B.T if rng.random() < 0.5 else unit_vectors(rng, size, int(rng.choice([1, 3, 30]))).T
+    top = 10 ** rng.uniform(-4, 0)
+    return Case(P, B, {0: L}, (top * rng.choice([0, 1e-6, 1e-3, 0.1, 0.7]), top))
+
+
 def iterative(rng: np.random.Generator) -> Case:
     return replace((structure, weak_resonance)[rng.integers(2)](rng), options={"solver": "iterative"})

@@ -6,10 +6,13 @@ distance to the nearest pole, in those parts.
 
 A pole that is sharper still is not approached, but it may be a false one. Then the difference beside it is its tail,
 and that is scaled up to its top and measured against H there. At a strong pole this changes nothing.
+
+A system with only real poles hides no peak. What a hidden pole adds at a frequency f is at most top / f times what it
+adds at the band's top, so the difference is multiplied by no more than that and a margin.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +28,8 @@ from parkrylov.reduction.assess.precision import Precision
 # band. They must agree with factorisations to this share.
 _CHECKED_POINTS = 3
 _AGREEMENT = 0.1
+# Guards the promise: without resonances, an error may still be this many times the difference of two models.
+_MARGIN_WITH_REAL_POLES = 10
 _CLOSEST = 1e-7  # the part of its frequency at which an undamped pole is taken to have its top
 
 
@@ -82,6 +87,7 @@ class Estimator:
     evaluator: Evaluator  # of the model whose response the target is
     precision: Precision
     smaller_size: int
+    has_only_real_poles: bool = False  # said of the full equations of the target
 
     @phase("estimate")
     def at(
@@ -99,7 +105,7 @@ class Estimator:
             "norm": norm,
             "difference": norm.relative(samples.difference, samples.norms),
             "drift": samples.drift,
-            "sharpening": self._sharpening(frequencies, samples, norm),
+            "sharpening": np.minimum(self._sharpening(frequencies, samples, norm), self._most_sharpening(frequencies)),
             "distances": np.nan_to_num(samples.distance, nan=1.0),
             "sensitivity": norm.relative(samples.rounding, samples.norms),
         }
@@ -114,7 +120,7 @@ class Estimator:
         if not self.evaluator.uses_modes:
             return estimate
         found = estimate.select(_points_to_check(estimate))
-        exact = Estimator(self.target, self.evaluator.without_modes(), self.precision, self.smaller_size)
+        exact = replace(self, evaluator=self.evaluator.without_modes())
         if _agree(found, exact.at(found.frequencies, estimate.norm), allowed_error):
             return estimate
         count("inaccurate decompositions")
@@ -143,6 +149,10 @@ class Estimator:
         may_mix_outputs = len(partition.rows) == 1 and self.precision.allows_mixing
         samples = self.evaluator.changes(frequencies, self.smaller_size, summarise, may_mix_outputs=may_mix_outputs)
         return _Sample(*map(np.array, zip(*samples, strict=True)))
+
+    @np.errstate(divide="ignore")
+    def _most_sharpening(self, frequencies: np.ndarray) -> np.ndarray | float:
+        return _MARGIN_WITH_REAL_POLES * self.evaluator.band[1] / frequencies if self.has_only_real_poles else np.inf
 
     @np.errstate(all="ignore")
     def _sharpening(self, frequencies: np.ndarray, samples: _Sample, norm: ErrorNorm) -> np.ndarray:

@@ -16,6 +16,7 @@ from parkrylov.parallel.sharing import shared_map
 from parkrylov.reduction.assess.climb import deepest_dip, depths
 from parkrylov.reduction.assess.estimate import ErrorEstimate, Estimator
 from parkrylov.reduction.assess.findings import Assessment, Examination
+from parkrylov.reduction.assess.resonances import has_only_real_poles
 from parkrylov.reduction.assess.rounding import Rounding, measure_rounding, start_above_noise
 from parkrylov.reduction.form import Form
 from parkrylov.systems.factors.parameters import Setting
@@ -54,6 +55,7 @@ class Gauge:
         self.promised_band = form.promised_band
         self.allowed_error = form.problem.allowed_error
         self._problem = form.problem
+        self._has_only_real_poles = has_only_real_poles(form.space.system)
         self._roundings = [Rounding(form.assumed_rounding)] * len(form.problem.targets)
 
     def project(self, smaller_size: int) -> None:
@@ -98,10 +100,14 @@ class Gauge:
         allows_modes = self.form.precision.allows_mixing
         return Evaluator(target.of(self.reduction.model), self.band, comm, allows_modes=allows_modes)
 
+    def _estimator(self, target: Target, comm: MPI.Comm) -> Estimator:
+        evaluator = self._new_evaluator(target, comm)
+        # A load at the ports need not keep the symmetry.
+        are_real = self._has_only_real_poles and not target.load
+        return Estimator(target, evaluator, self.form.precision, self._smaller_size, are_real)
+
     def _estimators(self, setting: Setting, comm: MPI.Comm) -> list[Estimator]:
-        targets = [target.at(setting) for target in self._problem.targets]
-        precision = self.form.precision
-        estimators = [Estimator(one, self._new_evaluator(one, comm), precision, self._smaller_size) for one in targets]
+        estimators = [self._estimator(target.at(setting), comm) for target in self._problem.targets]
         if comm is self.form.comm:
             self._shared = estimators
         return estimators

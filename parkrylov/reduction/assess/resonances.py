@@ -1,10 +1,33 @@
-"""A small model's undamped resonances, which cost a thirtieth of its poles."""
+"""Whether a system can resonate, and a small model's undamped resonances, which cost a thirtieth of its poles."""
 
 import numpy as np
 import scipy.linalg as la
 
+from parkrylov.parallel.collectives import anywhere
+from parkrylov.parallel.sparse import SparseMatrix
 from parkrylov.systems.dense import DenseModel
 from parkrylov.systems.frequencies import Band, lowest_positive
+from parkrylov.systems.full import FullSystem
+
+_ROUNDING_OF_A_SUM = 1e-12
+
+
+def has_only_real_poles(system: FullSystem) -> bool:
+    """Return whether its matrices prove that, as those of an RC network or of heat conduction on a grid do. Collective.
+
+    A Hermitian pencil has real eigenvalues if one of its matrices is semidefinite, as a dominant diagonal shows.
+    """
+    if not system.P.is_polynomial or sorted(system.P.by_power()) != [0, 1]:
+        return False
+    terms = list(system.P.values())
+    return all(term.is_hermitian for term in terms) and any(map(_has_a_dominant_diagonal, terms))
+
+
+def _has_a_dominant_diagonal(term: object) -> bool:
+    if not isinstance(term, SparseMatrix):
+        return False
+    sums = np.asarray(abs(term.rows().local).sum(axis=1)).ravel()
+    return not anywhere(term.layout.comm, (2 * term.diagonal().real < (1 - _ROUNDING_OF_A_SUM) * sums).any())
 
 
 def count_resonances(model: DenseModel, band: Band) -> int:
