@@ -102,8 +102,10 @@ class SizeSearch:
             if not ladder.family.improves_with_size and passing > ladder.top:
                 size = min(size, failing + 1 + failing // _CAUTIOUS_STRIDES)
             stride *= 2
-            if self._reference.excess(ladder.candidate(size), is_hard).max() <= 1:
-                passing = size
-            else:
+            still_fails = self._reference.excess(ladder.candidate(size), is_hard) > 1
+            if still_fails.any():
                 failing = size
+                is_hard = still_fails if ladder.family.improves_with_size else is_hard
+            else:
+                passing = size
         return passing
