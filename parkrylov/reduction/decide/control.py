@@ -102,7 +102,9 @@ class Control:
         used = self._space.shifts_at(worst.setting)
         frequencies = without_zero(worst.frequencies, findings.promised_band[1])
         shift = next_shift(frequencies, worst.excess, used, real_only=self._is_real_only)
-        move = Decision(shift=shift, setting=worst.setting, failing=findings.failing)
+        # A new shift is to gain no less than the open one would.
+        steps = int(np.ceil(np.clip(self._trend.steps_left(), self._expansion.fewest_steps, FIRST_STEPS)))
+        move = Decision(steps, shift, worst.setting, findings.failing)
         may_sample = self._expansion.sample_width and not self._is_real_only
         point = at_the_worst(frequencies, worst.excess, used) if may_sample else None
         if point is None:
