@@ -1,6 +1,8 @@
 #!/usr/bin/env python
 """Every route to a 1,000-point sweep at an error of 1e-6, side by side on the same two cores.
 
+Jobs whose time goes to the small model follow, beside greedy sampling alone.
+
 Usage: .venv/bin/python scripts/benchmarks/compare.py [MODEL ...] [--limit SECONDS]
 Writes compare.json, compare.md and compare.png to build/benchmarks. Run it on an idle machine.
 """
@@ -23,6 +25,12 @@ MODELS = {
     "many ports": (("plate", 60, 24, 6, 1.0, 0.4, 0.1, 32), "10:10kHz"),
     "cavity": (("cavity", 30_000), "1GHz:16GHz"),
     "rcl": (("rcl", 30_000), "1MHz:500MHz"),
+}
+JOBS = {
+    "lossy pair": (("pair", 2), ("--band", "10MHz:20GHz", "--tol", 1e-4, "--z0", 50)),
+    "component": (("component", 60, 24, 6, 264), ("--band", "100:5kHz", "--tol", 1e-4)),
+    "microphones": (("microphones", 60, 24, 6, 3000), ("--band", "10:5kHz", "--tol", 1e-4)),
+    "RC mesh": (("mesh", 70, 500), ("--band", "0:10GHz", "--tol", 1e-6)),
 }
 
 
@@ -76,6 +84,20 @@ def compare(name: str, limit: float) -> dict[str, Any]:
     return {"unknowns": unknowns, "routes": routes, "per_vector": per_vector, "direct": direct, "report": ours}
 
 
+def compare_a_job(name: str) -> dict[str, Any]:
+    recipe, options = JOBS[name]
+    folder = RESULTS / name
+    unknowns = worker(RANKS, "generate", folder, *recipe)["unknowns"]
+    ours = reduce(RANKS, folder, *options)
+    figures = {"seconds": ours["process"], "error": worker(RANKS, "make_oracle", folder)["error"]}
+    routes = {
+        "parkrylov": figures | {key: ours[key] for key in ("size", "gigabytes")},
+        "its factorisations and solves": {"seconds": ours["floor"]},
+        "greedy sampling": worker(RANKS, "greedy", folder, environment=complex_build()),
+    }
+    return {"unknowns": unknowns, "routes": routes, "report": ours}
+
+
 def table(name: str, result: dict[str, Any]) -> str:
     lines = [
         f"### {name}, {result['unknowns']:,} unknowns",
@@ -92,14 +114,11 @@ def table(name: str, result: dict[str, Any]) -> str:
             )
             + " |"
         )
-    times, report = result["per_vector"], result["report"]
-    lines += [
-        "",
-        f"For each basis vector: {1e3 * times['parkrylov']:.1f} ms; by SLEPc's TOAR: {1e3 * times['toar']:.1f} ms.",
-    ]
-    return "\n".join(
-        [*lines, f"Time after reading: {report['after_reading'] / report['floor']:.2f} times the floor.", ""]
-    )
+    report = result["report"]
+    lines += ["", f"Time after reading: {report['after_reading']:.1f} s."]
+    if times := result.get("per_vector"):
+        lines += [f"A basis vector takes {1e3 * times['parkrylov']:.1f} ms, and TOAR's {1e3 * times['toar']:.1f} ms."]
+    return "\n".join([*lines, ""])
 
 
 def plot(results: dict[str, Any]) -> None:
@@ -121,12 +140,13 @@ def plot(results: dict[str, Any]) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=list(MODELS), help=", ".join(MODELS))
+    parser.add_argument("models", nargs="*", default=[*MODELS, *JOBS], help=", ".join(MODELS | JOBS))
     parser.add_argument("--limit", type=float, default=360, help="seconds after which pyMOR is stopped")
     arguments, results = parser.parse_args(), {}
     for model in arguments.models:
-        results[model] = compare(model, arguments.limit)
+        results[model] = compare(model, arguments.limit) if model in MODELS else compare_a_job(model)
         print(table(model, results[model]), flush=True)
         record("compare", results)
     (RESULTS / "compare.md").write_text("\n".join(table(*item) for item in results.items()))
-    plot(results)
+    if compared := {name: result for name, result in results.items() if name in MODELS}:
+        plot(compared)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from microstrip import microstrip_pair
 from mpi4py import MPI
 
 import parkrylov
@@ -34,6 +35,33 @@ def plate(*words: str) -> parkrylov.System:
         return system
     P = [term.rows().gather() for term in unwrap(system).P.by_power().values()]
     return parkrylov.higher_order(P, B=_random_ports(system.size, int(words[6])))
+
+
+class _FreePlate(Plate):
+    @property
+    def _nodes(self) -> tuple[int, int, int]:
+        return self.cells[0] + 1, self.cells[1] + 1, self.cells[2] + 1
+
+    def _line_integrals(self, axis: int) -> np.ndarray:
+        """A plate's second axis keeps all its nodes."""
+        return Plate((1, self.cells[axis], 1), (1.0, self.edges[axis], 1.0))._line_integrals(1)
+
+
+def _gathered_matrices(solid: Plate) -> list[sp.csr_matrix]:
+    return [term.rows().gather() for term in solid.system(MPI.COMM_WORLD).P.by_power().values()]
+
+
+def component(*words: str) -> parkrylov.System:
+    """A free plate with three counts of elements, and a number of random ports, as a superelement has."""
+    free = _FreePlate(tuple(map(int, words[:3])))
+    return parkrylov.higher_order(_gathered_matrices(free), B=_random_ports(free.size, int(words[3])))
+
+
+def microphones(*words: str) -> parkrylov.System:
+    """A plate with three counts of elements, one force at its tip, and a number of random outputs."""
+    clamped = Plate(tuple(map(int, words[:3])))
+    force = sp.eye(clamped.size, 1, 1 - clamped.size)
+    return parkrylov.higher_order(_gathered_matrices(clamped), B=force, L=_random_ports(clamped.size, int(words[3])).T)
 
 
 def _plate_terms(*words: str) -> tuple[list[Any], Any, Any]:
@@ -83,6 +111,11 @@ def mesh(side: str, ports: str) -> parkrylov.System:
     return parkrylov.higher_order([G.tocsr(), C.tocsr()], B=_random_ports(size, int(ports)))
 
 
+def pair(fineness: str) -> parkrylov.System:
+    """Two coupled microstrips. Their grid has so many cells in the thickness of the substrate."""
+    return microstrip_pair(int(fineness))
+
+
 def heat(columns: str, rows: str) -> parkrylov.System:
     """A flow sensor of 4 x 2 mm: water passes a heater on a glass wall, and two sensors beside it, at up to 0.1 m/s.
 
@@ -110,5 +143,5 @@ def heat(columns: str, rows: str) -> parkrylov.System:
 
 def build(name: str, *words: str) -> parkrylov.System:
     """One of those above, or one of the library's examples."""
-    own = {make.__name__: make for make in (plate, layered, design, room, mesh, heat)}
+    own = {make.__name__: make for make in (plate, component, microphones, layered, design, room, mesh, pair, heat)}
     return own[name](*words) if name in own else parkrylov.example(name, int(words[0]))

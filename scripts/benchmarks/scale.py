@@ -69,12 +69,11 @@ def iterative() -> Figures:
 
 
 def dense_work() -> Figures:
-    """Models whose small dense problems take most of the time: two rooms, an RC mesh with 500 ports, and a flow."""
+    """Models whose small dense problems take most of the time: two rooms and a flow."""
     folder, figures = RESULTS / "dense", {}
     for recipe, options in (
         (("room", 18, 14, 11), ("--band", "20:360", "--tol", 1e-3)),
         (("room", 28, 23, 16), ("--band", "20:540", "--tol", 1e-3)),
-        (("mesh", 70, 500), ("--band", "0:10GHz", "--tol", 1e-6)),
         (("heat", 240, 121), ("--band", "0:100", "--tol", 1e-4)),
     ):
         worker(2, "generate", folder, *recipe)

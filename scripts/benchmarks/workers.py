@@ -35,7 +35,6 @@ from parkrylov.systems.linearization import Linearization
 from parkrylov.systems.shifted_solver import Part
 
 COMM = MPI.COMM_WORLD
-TOL = 1e-6
 Result = dict[str, Any]
 
 
@@ -84,7 +83,7 @@ def generate(folder: str, name: str, *sizes: str) -> Result:
 def make_oracle(folder: str) -> Result:
     """With the error of our own model against it."""
     system, ours = load(folder, "model"), load(folder, "rom.npz")
-    oracle = parkrylov.reduce(wrap(system), band=ours.band, tol=TOL / 100)
+    oracle = parkrylov.reduce(wrap(system), band=ours.band, tol=ours.tolerance / 100)
     parkrylov.save(oracle, Path(folder, "oracle.npz"))
     return {"basis_size": oracle.report["basis_size"], "error": max(own.errors(ours).max() for own in oracles(folder))}
 
@@ -96,7 +95,9 @@ def prepare(folder: str) -> Result:
     shift = real_shift(folder)
     plain = unwrap(parkrylov.reduce(wrap(system), shifts=shift, size=2 * oracle["basis_size"]))
     sizes = range(inputs, plain.size, inputs)
-    steps = 1 + bisect.bisect_left(sizes, True, key=lambda size: check.errors(plain.truncated(size)).max() <= TOL)
+    steps = 1 + bisect.bisect_left(
+        sizes, True, key=lambda size: check.errors(plain.truncated(size)).max() <= ours.tolerance
+    )
     P = [system.P.by_power()[k].rows().gather() for k in range(system.order + 1)]
     B, L = system.B.constant().gather(), {f"L{j}": LH.gather().T for j, LH in system.LH.by_power().items()}
     if system.is_integro:
@@ -160,9 +161,10 @@ def true_errors(folder: str) -> Result:
 
 def greedy(folder: str) -> Result:
     system, checks = load(folder, "model"), oracles(folder)
+    tol = load(folder, "rom.npz").tolerance
     worst, W, frequency, setting = np.inf, None, checks[0].grid[-1] / 2, checks[0].setting
     with system.solver() as solver, recording() as ledger:
-        while worst > TOL and ledger.counts["factorizations"] < 120:
+        while worst > tol and ledger.counts["factorizations"] < 120:
             solver.use(setting)
             solver.move_to(2j * np.pi * frequency)
             if W is None:
@@ -173,7 +175,7 @@ def greedy(folder: str) -> Result:
             model, some = projection.model(W.size), slice(W.size % 3, None, 3)
             for points in (some, slice(None))[len(checks) == 1 :]:
                 worst, frequency, setting = max(check.worst(model, points) for check in checks)
-                if worst > TOL:
+                if worst > tol:
                     break
     seconds = sum(ledger.seconds.values()) - ledger.seconds["assemble"]
     samples = int(ledger.counts["factorizations"])
