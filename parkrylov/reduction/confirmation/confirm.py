@@ -9,8 +9,9 @@ import numpy as np
 
 from parkrylov.analysis.accuracy import SHARPEST
 from parkrylov.errors import SolverError
-from parkrylov.parallel.collectives import on_root, tell
+from parkrylov.parallel.collectives import tell
 from parkrylov.parallel.ledger import phase
+from parkrylov.parallel.sharing import shared_map
 from parkrylov.reduction.assess.findings import Findings
 from parkrylov.reduction.confirmation.equations import Equations
 from parkrylov.reduction.confirmation.points import Point, choose_points
@@ -62,7 +63,7 @@ class Confirmation:
     def errors_of(self, model: DenseModel) -> list[float]:
         """Return a finished model's error at each sample."""
         checked = with_sparse_damping(model)
-        return on_root(self._comm, lambda: [sample.error_of(checked) for sample in self.samples])
+        return shared_map(self._comm, lambda sample: sample.error_of(checked), self.samples)
 
     def first_miss(self, errors: list[float]) -> Point | None:
         """Return the first point at which one of these errors is above the tolerance."""
