@@ -153,7 +153,7 @@ class MumpsFactor:
             return
         comm = self._layout.comm
         needed = _entries(self._factor.getMumpsInfo(24)) * np.dtype(SCALAR).itemsize
-        on_the_node = sum(size for name, size in comm.allgather((node_name(), needed)) if name == node_name())
+        on_the_node = next(node.needed for node in nodes(comm, needed) if node.name == node_name())
         refusal = f"MUMPS cannot keep the factor on disk: it takes {on_the_node / 1e9:.3g} GB on {node_name()}"
         with agreed(comm):
             free = shutil.disk_usage(folder).free
