@@ -34,6 +34,11 @@ class Candidates(NamedTuple):
         """Return the numbers of points and of directions."""
         return self.side.ports.shape[0], self.side.ports.shape[2]
 
+    def sketched(self, sketch: Sketch) -> np.ndarray:
+        """Return the sketches of the weighted residuals, with a column for each point and direction."""
+        residuals = sketch.residuals(self.side) * self.weights
+        return np.asarray(residuals.reshape(len(residuals), -1))
+
 
 def weighted(states: States, target: Target, *, holds_duals: bool) -> tuple[Candidates, Candidates]:
     """Weigh the residuals of both sides by what they do to the relative error.
@@ -87,8 +92,7 @@ def worst_points(sketch: Sketch, parts: list[Candidates], count: int) -> list[tu
     points = []
     for part in parts:
         side = part.side
-        residuals = sketch.residuals(side) * part.weights
-        triangle, order = la.qr(residuals.reshape(len(residuals), -1), mode="r", pivoting=True)
+        triangle, order = la.qr(part.sketched(sketch), mode="r", pivoting=True)
         settings = [setting for setting, number in side.settings for _ in range(number)]
         places = order[: len(triangle.diagonal())] // part.shape[1]
         sizes += np.abs(triangle.diagonal()).tolist()
@@ -98,8 +102,7 @@ def worst_points(sketch: Sketch, parts: list[Candidates], count: int) -> list[tu
 
 def _decomposed(sketch: Sketch, parts: list[Candidates], is_real: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return the squared singular values of the weighted residuals, falling, and the combinations that have them."""
-    sketched = [sketch.residuals(part.side) * part.weights for part in parts]
-    residuals = np.hstack([block.reshape(len(block), -1) for block in sketched])
+    residuals = np.hstack([part.sketched(sketch) for part in parts])
     lengths = np.linalg.norm(residuals, axis=0)
     shrinking = 1 / np.maximum(lengths / (_LARGEST_RESIDUAL * np.quantile(lengths, 0.75) or np.inf), 1)
     residuals = residuals * shrinking
