@@ -1,4 +1,4 @@
-"""Models with far more outputs than inputs."""
+"""Models with many outputs."""
 
 import tracemalloc
 
@@ -89,3 +89,18 @@ def test_modal_damping_needs_no_state_for_each_output(folder):
     s = 2j * np.pi * np.linspace(*BAND, 141)[:, None]
     expected = ((shapes.T @ B.toarray()).T / (squares + 0.04 * np.sqrt(squares) * s + s**2) @ shapes.T)[:, :, None]
     assert (spectral(model.sweep(s.imag[:, 0] / (2 * np.pi)) - expected) / spectral(expected)).max() <= 1e-4
+
+
+@pytest.mark.distributed
+def test_many_inputs_too_keep_the_tolerance():
+    size = 1100
+    K, C, M = string(size)
+    B = unit_rows(size, np.arange(5, size, 20)).T
+    L = unit_rows(size, np.arange(5, size, 18))
+    with parkrylov.second_order(M=M, K=K, damping=C, B=B, Cv=L) as system:
+        model = parkrylov.reduce(system, band=BAND, tol=1e-4)
+    frequencies = np.linspace(*BAND, 36)
+    points = 2j * np.pi * frequencies
+    expected = np.array([s * L @ sp.linalg.spsolve((K + s * C + s**2 * M).tocsc(), B.toarray()) for s in points])
+    assert (spectral(model.sweep(frequencies) - expected) / spectral(expected)).max() <= 1e-4
+    assert "inaccurate decompositions" not in model.report["counts"]

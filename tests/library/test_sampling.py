@@ -12,6 +12,7 @@ from scipy.sparse.linalg import spsolve
 import parkrylov
 from parkrylov import Interrupted
 from parkrylov.errors import OutOfMemory
+from parkrylov.reduction.compress.snapshots import Snapshots
 from parkrylov.reduction.decide.control import Control
 from parkrylov.reduction.decide.trend import Move, Trend
 from parkrylov.reduction.grow.expansion import Sampling
@@ -87,6 +88,16 @@ def test_a_sample_makes_the_model_exact_at_its_frequency(samples, monkeypatch):
     assert max(after for _, after in errors) < 1e-6
     assert len(set(samples)) == len(samples) > 1
     assert promised_error(full.response(GRID), model.sweep(GRID)) < 1e-6
+
+
+@pytest.mark.long
+def test_states_from_all_over_the_box_compress_a_flow_further(monkeypatch):
+    channel = Channel(24, 12)
+    model, error = channel.error_of_a_reduction(1e-4, fastest=20, top=1)
+    monkeypatch.setattr(Snapshots, "scatter", lambda self, model, like: None)
+    larger, _ = channel.error_of_a_reduction(1e-4, fastest=20, top=1)
+    assert error < 1e-4
+    assert model.size < larger.size
 
 
 def test_samples_with_a_parameter(samples):
