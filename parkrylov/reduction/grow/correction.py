@@ -35,18 +35,9 @@ class Corrector(NamedTuple):
     weights: dict[Coefficient, complex]  # of the terms in A
     real_part: bool  # whether A is only the real part of their sum
     far_weights: dict[Coefficient, complex]  # of the terms in P(s), for one s far from the shift
-    is_symmetric: bool
 
-    def add(self, primal: np.ndarray, dual: np.ndarray) -> int:
+    def add(self, residuals: np.ndarray, *, adjoint: bool) -> int:
         """Extend W by the solutions of these residuals, and return how many directions were clearly new."""
-        if self.is_symmetric:
-            # A symmetric system's duals are the conjugates of primal states.
-            return self._add(np.hstack([primal, dual.conj()]), adjoint=False)
-        return self._add(primal, adjoint=False) + self._add(dual, adjoint=True)
-
-    def _add(self, residuals: np.ndarray, *, adjoint: bool) -> int:
-        if not residuals.shape[1]:
-            return 0
         new_directions, stalled = self._absorb_solutions(residuals, adjoint)
         if stalled.shape[1]:
             count("stalled directions", stalled.shape[1])

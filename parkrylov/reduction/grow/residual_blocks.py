@@ -10,8 +10,8 @@ Unless its damping is proportional, a second-order system's residuals have a hig
 solve costs little more than a narrow one. The factorisation only preconditions, so it may be inexact, and for waves it
 is the real, indefinite part of P at a frequency inside the band.
 
-Where factorisations are cheap, greedy sampling comes between the steps. A sample is a shift at the worst point, whose
-blocks stay beside it. They add the true solution there, and then its derivatives.
+Where factorisations are cheap, greedy sampling comes between the steps. A sample is a shift at the worst point, which
+adds the true solutions there and about their first derivatives.
 """
 
 from collections.abc import Sequence
@@ -28,6 +28,7 @@ from parkrylov.reduction.assess.resonances import count_upper_resonances
 from parkrylov.reduction.grow.correction import Corrector
 from parkrylov.reduction.grow.expansion import FIRST_STEPS, Expansion, Failing, Sampling
 from parkrylov.reduction.grow.points import Draw, Points
+from parkrylov.reduction.grow.samples import sample_of
 from parkrylov.reduction.grow.selection import Candidates, leading_mixes, weighted, worst_points
 from parkrylov.reduction.grow.shifts import beside_the_axis, carries_waves, first_shift, wave_shift, without_zero
 from parkrylov.reduction.grow.sketch import Sketch
@@ -145,8 +146,7 @@ class ResidualExpansion(Expansion):
             if self.is_complete and self._run.steps:
                 break
             size = space.W.size
-            points = self._drawn(failing)
-            primal, dual = self._residuals(points, self._block_width) if self._has_begun else self._sources()
+            primal, dual = self._residuals(self._drawn(failing)) if self._has_begun else self._sources()
             self._note_evidence(size, self._absorb(primal, dual))
             self._has_grown = space.W.size > size or not self._run.steps
             self._run.steps += 1
@@ -173,13 +173,23 @@ class ResidualExpansion(Expansion):
 
     def _sample_at_the_shift(self, steps: int) -> None:
         """These steps say nothing of the rest of the band, so they are no evidence for the estimate."""
-        frequency = self._run.shift.imag / (2 * np.pi)
-        beside = frequency * np.array([1 - _BESIDE_A_SAMPLE, 1 + _BESIDE_A_SAMPLE])
-        for frequencies in [np.array([frequency]), *[beside] * (steps - 1)]:
-            if self.space.W.size < self.space.system.size:
-                points = {self._run.setting: np.unique(np.clip(frequencies, *self._band))}
-                self._absorb(*self._residuals(points, self.strategy.width))
-                self.space.end_step()
+        run = self._run
+        self.factorize()
+        points = run.shift * np.array([1, 1 + _BESIDE_A_SAMPLE])
+        changes = {f: np.diff(bound(f, run.setting)(points))[0] for f in self.space.system.P}
+        blocks = [
+            sample_of(self.space, sources, changes, steps, adjoint=adjoint)
+            for sources, adjoint in self._systems_to_solve(*self._sources())
+        ]
+        self.space.W.absorb(np.hstack(blocks))
+        self.space.end_step()
+
+    def _systems_to_solve(self, primal: np.ndarray, dual: np.ndarray) -> list[tuple[np.ndarray, bool]]:
+        """Return the blocks of right-hand sides that have columns, and whether each is for the adjoint."""
+        # A symmetric system's duals are the conjugates of primal states.
+        is_symmetric = "both" in self.strategy.sides
+        pairs = [(np.hstack([primal, dual.conj()]), False)] if is_symmetric else [(primal, False), (dual, True)]
+        return [(forces, adjoint) for forces, adjoint in pairs if forces.shape[1]]
 
     def _note_evidence(self, size: int, new_directions: int) -> None:
         """Let the estimate compare with the latest basis that has since gained a new direction for each port.
@@ -203,9 +213,8 @@ class ResidualExpansion(Expansion):
         for f, term in self.space.system.P.items():
             far_weights[f], weight = bound(f, run.setting)(np.array([far_end, run.shift]))
             weights[f] = weight.real if run.real_part and term.is_real else weight
-        is_symmetric = "both" in self.strategy.sides
-        corrector = Corrector(self.space, self.projection, weights, run.real_part, far_weights, is_symmetric)
-        return corrector.add(primal, dual)
+        corrector = Corrector(self.space, self.projection, weights, run.real_part, far_weights)
+        return sum(corrector.add(forces, adjoint=adjoint) for forces, adjoint in self._systems_to_solve(primal, dual))
 
     def _sources(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the residuals of a model without states."""
@@ -220,7 +229,7 @@ class ResidualExpansion(Expansion):
         draw = Draw(self._band, self.strategy.width, self._block_width, self.space.W.size)
         return draw.points(self.space.system.description.box, failing)
 
-    def _residuals(self, points: Points, width: int) -> tuple[np.ndarray, np.ndarray]:
+    def _residuals(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """Return the primal and the dual combinations that the basis lacks most at these points."""
         space = self.space
         sketch = self.projection.sketch
@@ -229,7 +238,7 @@ class ResidualExpansion(Expansion):
         sides = self._candidates(points)
         if not sides:
             return self._sources()
-        widths = min(self.strategy.width, width), width
+        widths = min(self.strategy.width, self._block_width), self._block_width
         least = self._block_rule.least_singular_value
         with phase("sample"):
             chosen = on_root(space.system.comm, lambda: leading_mixes(sketch, sides, widths, least, is_real=is_real))
