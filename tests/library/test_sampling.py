@@ -15,6 +15,7 @@ from parkrylov.errors import OutOfMemory
 from parkrylov.reduction.compress.snapshots import Snapshots
 from parkrylov.reduction.decide.control import Control
 from parkrylov.reduction.decide.trend import Move, Trend
+from parkrylov.reduction.decide.work import Work
 from parkrylov.reduction.grow.expansion import Sampling
 from parkrylov.reduction.grow.residual_blocks import ResidualExpansion
 from parkrylov.systems.shifted_solver import Part, ShiftedSolver
@@ -177,4 +178,14 @@ def test_a_run_goes_on_where_a_complex_factor_does_not_fit(monkeypatch, expansio
     full = chain(300)
     model = parkrylov.reduce(full.system(), band=BAND, expansion=expansion)
     assert next(refusals) == 1
+    assert promised_error(full.response(GRID), model.sweep(GRID)) < 1e-6
+
+
+@pytest.mark.parametrize(("factorization", "is_sampled"), [(1.0, True), (1e30, False)])
+def test_only_cheap_samples_interrupt_the_gathering_of_resonances(samples, monkeypatch, factorization, is_sampled):
+    monkeypatch.setattr(ResidualExpansion, "is_still_gathering", lambda self, reduction: True)
+    monkeypatch.setattr(Work, "of_a_factorization", lambda self, shift: factorization)
+    full = chain(300)
+    model = parkrylov.reduce(full.system(), band=BAND, expansion="residual")
+    assert bool(samples) == is_sampled
     assert promised_error(full.response(GRID), model.sweep(GRID)) < 1e-6

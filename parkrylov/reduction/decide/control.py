@@ -88,9 +88,15 @@ class Control:
         if expansion.is_complete and len(trend.records) > 1:
             return self._leave_shift(findings, moves[0], is_spent=True)
         cheaper = [move for move in moves if trend.favours(move.kind, work.of_a_factorization(move.shift or 0), work)]
-        if cheaper and not expansion.is_still_gathering(findings.reduction):
+        if cheaper and (self._is_no_risk(cheaper[0], work) or not expansion.is_still_gathering(findings.reduction)):
             return self._leave_shift(findings, cheaper[0], is_spent=False)
         return Decision(self._next_steps(), failing=findings.failing, steps_left=trend.steps_left())
+
+    def _is_no_risk(self, move: Decision, work: Work) -> bool:
+        """Return whether these are samples whose factors cost less than their vectors, which gather resonances too."""
+        if not (move.sampling and move.shift):
+            return False
+        return work.of_a_factorization(move.shift) <= work.of_repeating(Pace(1, self._expansion.sample_width), 1)
 
     def do_without_complex_shifts(self) -> None:
         self._is_real_only = True
