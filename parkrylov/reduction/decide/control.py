@@ -110,7 +110,7 @@ class Control:
         shift = next_shift(frequencies, worst.excess, used, real_only=self._is_real_only)
         # A new shift is to gain no less than the open one would.
         steps = int(np.ceil(np.clip(self._trend.steps_left(), self._expansion.fewest_steps, FIRST_STEPS)))
-        move = Decision(steps, shift, worst.setting, findings.failing)
+        move = Decision(max(steps, self._steps_worth_an_estimate), shift, worst.setting, findings.failing)
         may_sample = self._expansion.sample_width and not self._is_real_only
         point = at_the_worst(frequencies, worst.excess, used) if may_sample else None
         if point is None:
@@ -143,8 +143,13 @@ class Control:
         made = min(expansion.steps, size / expansion.step_width) if len(self._trend.records) > 1 else 0
         most = max(_STEPS_ALWAYS_ALLOWED, made / _STEPS_MADE_FOR_EACH_MORE)
         steps = int(np.clip(self._trend.steps_left() / 2, expansion.fewest_steps, most))
+        return max(steps, self._steps_worth_an_estimate)
+
+    @property
+    def _steps_worth_an_estimate(self) -> int:
+        size = self._space.W.size
         growth = _LEAST_GROWTH if size < _LARGE_BASIS else 2 * _LEAST_GROWTH
-        return max(steps, int(growth * size / expansion.step_width))
+        return int(growth * size / self._expansion.step_width)
 
     def _note_fruit(self, findings: Findings) -> None:
         model = findings.reduction.model.nominal
