@@ -15,7 +15,13 @@ from parkrylov.analysis.evaluation.changes import SKETCH_SIZE, Change, ChangeByF
 from parkrylov.analysis.evaluation.dips import zeros_of_entries
 from parkrylov.analysis.evaluation.features import Features
 from parkrylov.analysis.evaluation.responder import Responder
-from parkrylov.analysis.evaluation.states import StatePair, StatesByFactorization, StatesByModes, port_directions
+from parkrylov.analysis.evaluation.states import (
+    Mixtures,
+    StatePair,
+    StatesByFactorization,
+    StatesByModes,
+    port_directions,
+)
 from parkrylov.analysis.nonlinear.resonances import poles_beside
 from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.sharing import own_map, shared_long_tasks, shared_map
@@ -171,7 +177,7 @@ class Evaluator:
     def local_states(
         self,
         frequencies: np.ndarray,
-        mixtures_at: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+        mixtures_at: Callable[[np.ndarray], Sequence[Mixtures]],
         keep: Callable[[np.ndarray, np.ndarray, np.ndarray], T],
     ) -> list[T]:
         """Solve this rank's share of the frequencies in batches, and return what is kept of each. Collective.

@@ -1,6 +1,7 @@
 """A small model's primal states P^-1 B and dual states P^-H L^H, for given mixtures of its ports.
 
-Mixtures are shaped (point, port, direction), and states (point, state, direction). They are NaN at a pole.
+Mixtures are shaped (point, port, direction), or are None for the ports themselves. States are shaped
+(point, state, direction). They are NaN at a pole.
 """
 
 import numpy as np
@@ -11,6 +12,7 @@ from parkrylov.systems.small.lu import DenseSolver, diagonals_of
 from parkrylov.systems.small.modes import Modes, times
 
 StatePair = tuple[np.ndarray, np.ndarray]  # the primal and the dual ones
+Mixtures = np.ndarray | None
 
 
 def port_directions(ports: int, most: int, points: int, seed: int) -> np.ndarray:
@@ -20,13 +22,12 @@ def port_directions(ports: int, most: int, points: int, seed: int) -> np.ndarray
     return np.random.default_rng(seed).standard_normal((points, ports, most)) / np.sqrt(most)
 
 
-def directions_of_both_sides(model: DenseModel, partition: Partition, most: int, points: int, seed: int) -> StatePair:
+def directions_of_both_sides(
+    model: DenseModel, partition: Partition, most: int, points: int, seed: int
+) -> list[Mixtures]:
     """Return those of the inputs and of the outputs. A side is not mixed if its ports are measured apart."""
-    outputs, inputs = (
-        port_directions(ports, most if groups == 1 else ports, points, seed)
-        for ports, groups in zip(model.D.shape, partition.shape, strict=True)
-    )
-    return inputs, outputs
+    sides = zip(model.D.shape[::-1], partition.shape[::-1], strict=True)
+    return [port_directions(ports, most, points, seed) if groups == 1 else None for ports, groups in sides]
 
 
 class StatesByFactorization:
@@ -39,14 +40,15 @@ class StatesByFactorization:
         self._diagonals = None if precise else diagonals_of(model.P)
 
     @np.errstate(all="ignore")
-    def __call__(self, points: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> StatePair:
+    def __call__(self, points: np.ndarray, inputs: Mixtures, outputs: Mixtures) -> StatePair:
         model = self._model
         solver = self._solver
-        y = np.full((len(points), model.size, inputs.shape[2]), np.nan, complex)
-        z = np.full((len(points), model.size, outputs.shape[2]), np.nan, complex)
+        sides = zip((outputs, inputs), model.D.shape, strict=True)
+        widths = [ports if mixtures is None else mixtures.shape[2] for mixtures, ports in sides]
+        z, y = (np.full((len(points), model.size, width), np.nan, complex) for width in widths)
         for k, s in enumerate(points):
-            forces = model.B.at(s) @ inputs[k]
-            dual_forces = model.L.at(s).conj().T @ outputs[k]
+            forces = _mixed(model.B.at(s), inputs, k)
+            dual_forces = _mixed(model.L.at(s).conj().T, outputs, k)
             if self._diagonals is not None:
                 y[k] = forces / self._diagonals.at(s)
                 z[k] = dual_forces / self._diagonals.at(s).conj()
@@ -64,12 +66,16 @@ class StatesByModes:
         self._excited = modes.left @ model.B.constant()
         self._observed = model.L.map(lambda matrix: times(matrix, modes.right))
 
-    def __call__(self, points: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> StatePair:
+    def __call__(self, points: np.ndarray, inputs: Mixtures, outputs: Mixtures) -> StatePair:
         weights = self._modes.weights(points)[:, :, None]
         observed = np.array([self._observed.at(s).T for s in points])
-        y = _each_times(self._modes.right, weights * (self._excited @ inputs))
-        z = _each_times(self._modes.left.T, weights * (observed @ outputs)).conj()
+        y = _each_times(self._modes.right, weights * _mixed(self._excited, inputs))
+        z = _each_times(self._modes.left.T, weights * _mixed(observed, outputs)).conj()
         return y, z
+
+
+def _mixed(ports: np.ndarray, mixtures: Mixtures, points: int | slice = slice(None)) -> np.ndarray:
+    return ports if mixtures is None else ports @ mixtures[points]
 
 
 def _each_times(matrix: np.ndarray, blocks: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from parkrylov.analysis.accuracy import ErrorNorm
 from parkrylov.analysis.evaluation.evaluator import Evaluator
-from parkrylov.analysis.evaluation.states import StatePair, directions_of_both_sides
+from parkrylov.analysis.evaluation.states import Mixtures, StatePair, directions_of_both_sides
 from parkrylov.analysis.partition import WHOLE
 from parkrylov.parallel.collectives import on_root
 from parkrylov.parallel.sharing import own_map
@@ -53,7 +53,7 @@ class Snapshots:
         """Add the states of the evaluator's model at the estimate's frequencies, as the layer of this number."""
         most = max(_FEWEST_DIRECTIONS, _COLUMNS_FOR_EACH_STATE * self._size // len(estimate.frequencies))
 
-        def mixtures_at(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def mixtures_at(places: np.ndarray) -> list[Mixtures]:
             return directions_of_both_sides(evaluator.model, estimate.norm.partition, most, len(places), places[0])
 
         def keep(places: np.ndarray, y: np.ndarray, z: np.ndarray) -> _Batch:

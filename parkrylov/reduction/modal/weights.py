@@ -56,7 +56,9 @@ def port_weights(
     forces = NetForces(modal, ratios)
 
     def raise_to(estimate: ErrorEstimate, evaluator: Evaluator) -> None:
-        [of_inputs], [of_outputs] = directions_of_both_sides(evaluator.model, estimate.norm.partition, _MIXTURES, 1, 0)
+        sides = directions_of_both_sides(evaluator.model, estimate.norm.partition, _MIXTURES, 1, 0)
+        counts = evaluator.model.D.shape[::-1]
+        of_inputs, of_outputs = (np.eye(n) if side is None else side[0] for side, n in zip(sides, counts, strict=True))
 
         def mixtures_at(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return np.tile(of_inputs, (len(places), 1, 1)), np.tile(of_outputs, (len(places), 1, 1))
