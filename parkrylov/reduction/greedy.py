@@ -44,7 +44,7 @@ class GreedyReduction:
         self._space = space
         self._comm = space.system.comm
         self._problem = problem
-        self.reporter = Reporter(self._comm)
+        self.reporter = Reporter(self._comm, problem.tol)
         self.confirmation: dict[str, Any] = {}  # as the report has it
         self.shortfall = ""
 

@@ -13,14 +13,15 @@ from parkrylov.parallel import ledger
 from parkrylov.reduction import reporter
 
 
-def test_the_time_left_is_told_only_while_forecasts_agree(monkeypatch, caplog):
+def test_the_time_left_is_told_only_while_forecasts_agree_and_are_near(monkeypatch, caplog):
     monkeypatch.setattr(reporter, "time", SimpleNamespace(monotonic=itertools.count(0, 10).__next__))
     findings = SimpleNamespace(worst=SimpleNamespace(errors=np.ones(1)), digits_left=1.0)
-    teller = reporter.Reporter(MPI.COMM_SELF)
+    teller = reporter.Reporter(MPI.COMM_SELF, tol=1e-6)
     with caplog.at_level(logging.INFO, "parkrylov"):
-        for seconds_left in (np.inf, 500, 100, 95, 80, np.inf, 60, 300):
+        for seconds_left in (500, 490, 100, 95, 80, np.inf, 60, 300):
             teller.report(10, findings, seconds_left)
     assert ["s left" in message for message in caplog.messages] == [False] * 3 + [True] * 2 + [False] * 3
+    assert all("8.0 of 9.0 digits" in message for message in caplog.messages)
 
 
 def test_all_linear_algebra_of_a_reduction_belongs_to_a_phase(monkeypatch):

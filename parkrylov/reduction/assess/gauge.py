@@ -35,6 +35,11 @@ _STEADY_DRIFT = 1e-6
 _LARGEST_MEANINGFUL_ERROR = 1e3
 
 
+def most_digits(tol: float) -> float:
+    """Return those by which a model without any resemblance misses the tolerance."""
+    return float(np.log10(_LARGEST_MEANINGFUL_ERROR / tol))
+
+
 class Sample(NamedTuple):
     """These are frequencies at one setting. If they do not span the band, they need the `norms` of some that did."""
 
@@ -206,7 +211,7 @@ class Gauge:
         of_the_response = estimate.errors(noise) / np.maximum(allowed_error, noise)
         of_the_states = drift / np.maximum(max(tol, _STEADY_DRIFT), noise)
         ratios = np.nan_to_num(np.maximum(of_the_response, of_the_states), nan=np.inf)
-        return np.log10(np.clip(ratios, 1, _LARGEST_MEANINGFUL_ERROR / tol))
+        return np.minimum(np.log10(np.maximum(ratios, 1)), most_digits(tol))
 
     def strain(self, assessment: Assessment) -> np.ndarray:
         """Return the errors over what they may be. Unlike the excess, it tells apart the points that pass."""
