@@ -78,6 +78,11 @@ class ResidualExpansion(Expansion):
         return any(run.steps for run in self.space.runs)
 
     @property
+    def _far_end(self) -> complex:
+        """Return the end of the band that is further from the open shift."""
+        return complex(max(2j * np.pi * np.array(self._band), key=lambda s: abs(s - self._run.shift)))
+
+    @property
     def _block_rule(self) -> _BlockRule:
         return _NARROW_BLOCKS if self.space.system.factors else _WIDE_BLOCKS
 
@@ -175,7 +180,9 @@ class ResidualExpansion(Expansion):
         """These steps say nothing of the rest of the band, so they are no evidence for the estimate."""
         run = self._run
         self.factorize()
-        points = run.shift * np.array([1, 1 + _BESIDE_A_SAMPLE])
+        # A factor that is a table may have no values outside the band.
+        way = self._far_end - run.shift
+        points = run.shift + way * np.array([0, min(1, _BESIDE_A_SAMPLE * abs(run.shift / way))])
         changes = {f: np.diff(bound(f, run.setting)(points))[0] for f in self.space.system.P}
         blocks = [
             sample_of(self.space, sources, changes, steps, adjoint=adjoint)
@@ -207,11 +214,10 @@ class ResidualExpansion(Expansion):
         """Add the solutions to W, and return how many of their directions were clearly new."""
         self.factorize()
         run = self._run
-        far_end = max(2j * np.pi * np.array(self._band), key=lambda s: abs(s - run.shift))
         weights = {}
         far_weights = {}
         for f, term in self.space.system.P.items():
-            far_weights[f], weight = bound(f, run.setting)(np.array([far_end, run.shift]))
+            far_weights[f], weight = bound(f, run.setting)(np.array([self._far_end, run.shift]))
             weights[f] = weight.real if run.real_part and term.is_real else weight
         corrector = Corrector(self.space, self.projection, weights, run.real_part, far_weights)
         return sum(corrector.add(forces, adjoint=adjoint) for forces, adjoint in self._systems_to_solve(primal, dual))
