@@ -25,8 +25,8 @@ class Mixing(NamedTuple):
     seed: int
 
     @classmethod
-    def for_a_check(cls, size: int) -> "Mixing":
-        return cls(_FEWEST_DIRECTIONS, size)
+    def for_a_check(cls, seed: int) -> "Mixing":
+        return cls(_FEWEST_DIRECTIONS, seed)
 
     @classmethod
     def for_a_block(cls, size: int) -> "Mixing":
